@@ -1,0 +1,3 @@
+"""Campaign files, clusters, storage and the command line."""
+
+__all__: list[str] = []

@@ -1,0 +1,1 @@
+"""The simulator protocol and the built-in models."""
