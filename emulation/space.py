@@ -49,9 +49,11 @@ class Axis:
         return (self._probability(np.asarray(values, dtype=float)) - first) / (last - first)
 
     def features(self, values: Floats) -> Floats:
-        if self.log or (self.prior == "lognormal" and not self.integer):
-            return np.log(values)
-        return values
+        return np.log(values) if self.takes_logarithm else values
+
+    @property
+    def takes_logarithm(self) -> bool:
+        return self.log or (self.prior == "lognormal" and not self.integer)
 
     @property
     def mass(self) -> float:

@@ -1,0 +1,11 @@
+"""One module for each kind of stage. Each has `run(context)`, which is replayed from the top on a resume."""
+
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from orchestrator.stages.context import StageContext
+
+
+def run_stage(context: "StageContext") -> None:
+    importlib.import_module(f"{__name__}.{context.settings.kind}").run(context)

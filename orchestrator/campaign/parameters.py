@@ -1,0 +1,78 @@
+"""The `[parameters]` table."""
+
+import math
+from typing import Literal, Self
+
+from pydantic import model_validator
+
+from emulation.space import Axis, Prior
+from orchestrator.campaign.settings import Bounds, KeyProblem, Positive, Settings
+
+_PRIOR_KEYS: dict[str, tuple[str, ...]] = {
+    "uniform": (),
+    "normal": ("mean", "sd"),
+    "lognormal": ("meanlog", "sdlog"),
+    "beta": ("a", "b"),
+    "gamma": ("shape", "rate"),
+}
+
+
+class Parameter(Settings):
+    range: Bounds | None = None
+    scale: Literal["linear", "log"] = "linear"
+    type: Literal["float", "int"] = "float"
+    prior: Prior = "uniform"
+    mean: float | None = None
+    sd: Positive | None = None
+    meanlog: float | None = None
+    sdlog: Positive | None = None
+    a: Positive | None = None
+    b: Positive | None = None
+    shape: Positive | None = None
+    rate: Positive | None = None
+
+    @model_validator(mode="after")
+    def _check_prior(self) -> Self:
+        for prior, keys in _PRIOR_KEYS.items():
+            for key in keys:
+                if prior != self.prior and getattr(self, key) is not None:
+                    raise KeyProblem(key, f'belongs to prior = "{prior}". Set that prior, or remove the key.')
+        needed = _PRIOR_KEYS[self.prior]
+        if any(getattr(self, key) is None for key in needed):
+            raise ValueError(f"a {self.prior} prior needs the keys {' and '.join(needed)}.")
+        if self.scale == "log" and self.prior != "uniform":
+            raise KeyProblem(
+                "scale", 'a prior sets its own scale. Remove the key, or use prior = "lognormal".'
+            )
+        if self.type == "int" and self.prior == "beta":
+            raise KeyProblem(
+                "type", "a beta prior lies between 0 and 1, and gives no integers. Remove the key."
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _check_range(self) -> Self:
+        if self.range is None:
+            if self.prior == "uniform":
+                raise ValueError("needs `range = [low, high]` or a `prior`.")
+            return self
+        low, high = self.range
+        if low == high:
+            raise KeyProblem("range", "its ends are equal. Put a constant under `fixed` in [simulator].")
+        if not math.isfinite(high - low):
+            raise KeyProblem("range", "is too wide to compute with. Narrow it.")
+        if self.scale == "log" and low <= 0:
+            raise KeyProblem("range", "a log scale needs a range above 0. Raise the low end.")
+        if self.type == "int" and not all(end.is_integer() and abs(end) < 2**52 for end in self.range):
+            raise KeyProblem("range", 'with type = "int" both ends must be whole numbers, below 4e15.')
+        if not self.axis("").mass > 1e-9:
+            raise KeyProblem("range", "the prior puts almost no probability there. Move one of them.")
+        return self
+
+    def axis(self, name: str) -> Axis:
+        low = -math.inf if self.prior in ("uniform", "normal") else 0.0
+        high = 1.0 if self.prior == "beta" else math.inf
+        if self.range:
+            low, high = max(low, self.range[0]), min(high, self.range[1])
+        first, second = [getattr(self, key) for key in _PRIOR_KEYS[self.prior]] or (0.0, 1.0)
+        return Axis(name, low, high, self.prior, (first, second), self.scale == "log", self.type == "int")

@@ -1,0 +1,119 @@
+"""Targets set against a simulator's outputs: one quantity for each observed number."""
+
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from emulation.arrays import Floats, Ints
+from emulation.implausibility import Observations
+from orchestrator.campaign.selection import Label, SelectionError, positions
+from orchestrator.campaign.targets import Target, transformed
+from orchestrator.errors import suggest
+from orchestrator.store.forms import Form
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """One number of a run: an output summed over `cells`, a list of positions for each of its dimensions."""
+
+    name: str
+    output: str
+    cells: tuple[Ints, ...] = ()
+    transform: str = "none"
+
+    def measure(self, values: Floats) -> Floats:
+        """`values` has the output's dimensions last."""
+        for along in reversed(self.cells):
+            # One by one: the order of NumPy's sums depends on the array's shape, and so would the last bit.
+            values = sum((values[..., position] for position in along[1:]), values[..., along[0]])
+        return transformed(values, self.transform)
+
+
+def measure_all(quantities: Sequence[Quantity], outputs: Mapping[str, Floats]) -> Floats:
+    return np.stack([quantity.measure(outputs[quantity.output]) for quantity in quantities], axis=-1)
+
+
+def observations(targets: Iterable[Target]) -> Observations:
+    """In the order of `quantities_of`."""
+    rows = [
+        (t.low, t.high, t.errors["sd"], t.errors["discrepancy"], t.errors["discrepancy_mean"])
+        for t in targets
+    ]
+    return Observations(*(np.concatenate(column) for column in zip(*rows, strict=True)))
+
+
+def quantities_of(targets: Iterable[Target], form: Form) -> list[Quantity]:
+    return [quantity for target in targets for quantity in _resolve(target, form)]
+
+
+def labelled_name(name: str, labels: Mapping[str, object]) -> str:
+    shown = [
+        f"{dim}={f'{label:.10g}' if isinstance(label, float) else label}" for dim, label in labels.items()
+    ]
+    return f"{name}[{', '.join(shown)}]" if shown else name
+
+
+def _resolve(target: Target, form: Form) -> list[Quantity]:
+    if target.output not in form.dims_of:
+        advice = "" if target.settings.output else " A target can name its output with the key `output`."
+        raise target.error(
+            f"the simulator has no output '{target.output}'. {suggest(target.output, form.dims_of)}{advice}"
+        )
+    dims = form.dims_of[target.output]
+    for dim in target.settings.select:
+        if dim not in dims:
+            raise target.error(
+                f"`select` names '{dim}', which is no dimension of {target.output}. {suggest(dim, dims)}"
+            )
+    single = {dim: label for dim, label in target.settings.select.items() if not isinstance(label, list)}
+    rows = _file_rows(target, dims) if target.settings.file else _listed_rows(target, form, single)
+    quantities: list[Quantity] = []
+    seen: dict[tuple[bytes, ...], int] = {}
+    for row, labels in enumerate(rows):
+        try:
+            cells = tuple(positions(form.dimension[dim], (single | labels)[dim]) for dim in dims)
+        except SelectionError as error:
+            raise target.error(str(error), row) from None
+        name = labelled_name(target.name, labels)
+        if seen.setdefault(tuple(along.tobytes() for along in cells), row) != row:
+            raise target.error(f"{name} is given twice. Keep one value for it.", row)
+        quantities.append(Quantity(name, target.output, cells, target.settings.transform))
+    return quantities
+
+
+def _file_rows(target: Target, dims: tuple[str, ...]) -> list[dict[str, Label]]:
+    by_lower_case = {name.lower(): texts for name, texts in target.labels.items()}
+    columns = {}
+    for dim in dims:
+        chosen = target.settings.select.get(dim)
+        if dim.lower() in by_lower_case and chosen is None:
+            columns[dim] = by_lower_case[dim.lower()]
+        elif dim.lower() in by_lower_case:
+            raise target.error(
+                f"both `select` and a column of {target.settings.file} give the {dim}. Keep one."
+            )
+        elif chosen is None or isinstance(chosen, list):
+            raise target.error(
+                f"the output {target.output} has the dimension '{dim}'. Give {target.settings.file} a column "
+                f"of that name, or choose one value with `select = {{ {dim} = ... }}`."
+            )
+    return [{dim: texts[row] for dim, texts in columns.items()} for row in range(len(target.low))]
+
+
+def _listed_rows(target: Target, form: Form, single: dict[str, Label]) -> list[dict[str, Label]]:
+    free = {}
+    for dim in form.dims_of[target.output]:
+        if dim not in single:
+            dimension = form.dimension[dim]
+            free[dim] = target.settings.select.get(dim, dimension.labels or range(dimension.size))
+    shape = tuple(len(labels) for labels in free.values())
+    given = np.shape(target.settings.value) if target.settings.value is not None else ()
+    if np.prod(shape) != len(target.low) or (len(given) > 1 and given != shape):
+        cells = " x ".join(f"{len(labels)} ({dim})" for dim, labels in free.items()) or "1"
+        raise target.error(
+            f"it gives {' x '.join(map(str, given)) or 1} value(s), but {target.output} has {cells}. "
+            "Give one value for each, or narrow the output with `select`."
+        )
+    return [dict(zip(free, labels, strict=True)) for labels in itertools.product(*free.values())]

@@ -1,0 +1,180 @@
+"""`swell check`: what was read, how a pilot run goes, and what the campaign will cost."""
+
+import math
+import tempfile
+from collections.abc import Generator, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from emulation.designs import latin_hypercube
+from orchestrator import changes, words
+from orchestrator.campaign.load import Campaign
+from orchestrator.campaign.quantities import observations, quantities_of
+from orchestrator.campaign.targets import TRANSFORMS
+from orchestrator.cluster.backends import available_cores
+from orchestrator.cluster.site import Site
+from orchestrator.cluster.site_check import check_run_fits, check_site, try_setup
+from orchestrator.errors import SwellError
+from orchestrator.execution.dispatch import run_list
+from orchestrator.execution.slots import Slot
+from orchestrator.store.blocks import Block, Status
+from orchestrator.store.forms import Form
+from orchestrator.store.plan import Layout, Plan, seed_key
+
+Line = tuple[str, str]
+_PILOT_POINTS = 6
+# Past this, one pilot run is all that a login node should be asked for.
+_SLOW_RUN_SECONDS = 60.0
+_SHOWN_VALUES = 40
+
+
+def check_campaign(campaign: Campaign, site: Site | None) -> Iterator[Line]:
+    """Lines of (level, text). A fault that would stop the campaign is raised."""
+    counts = (
+        (len(campaign.parameters), "parameter"),
+        (len(campaign.targets), "target"),
+        (len(campaign.stages), "stage"),
+    )
+    yield "info", f"{campaign.file.path}: {words.listed([words.counted(*count) for count in counts])}."
+    if state := campaign.results.read_state():
+        changes.judge(campaign, state, redo=(), accept_source=False)
+    if site:
+        check_site(site, campaign)
+        yield "info", f"{site.file.path}: SLURM accepts its jobs."
+        if problem := try_setup(site, campaign.file.path.resolve().parent):
+            yield "warning", problem
+    yield "info", "Making a pilot run on this machine."
+    with tempfile.TemporaryDirectory() as session:
+        slot = Slot(Path(session))
+        try:
+            runs = yield from _pilot(campaign, slot)
+        finally:
+            slot.close()
+    form, seconds = runs[0].form, min(float(run.runtime[0]) for run in runs)
+    campaign.check_names(form)
+    campaign.check_targets(form)
+    yield "info", f"A run takes {words.duration(seconds)}, and gives {_describe(form)}."
+    yield from _repeatability(runs)
+    yield from _what_was_read(campaign, runs[0])
+    if site:
+        check_run_fits(site, seconds, "the pilot run's time")
+    yield from _estimate(campaign, form, seconds, site)
+
+
+def _pilot(campaign: Campaign, slot: Slot) -> Generator[Line, None, list[Block]]:
+    """An ok run, at the middle of the space if it can be; then the same again, and one with another seed."""
+    space = campaign.space
+    others = latin_hypercube(_PILOT_POINTS - 1, space.dimension, np.random.default_rng(campaign.seed))
+    points = space.from_unit(np.vstack([np.full((1, space.dimension), 0.5), others]))
+    plan = Plan(campaign.columns, points, 2, seed_key(campaign.seed, "pilot"))
+
+    def run(design: int, replicate: int) -> Block:
+        runs = run_list(plan, np.array([design]), np.array([replicate]))
+        return slot.simulate(campaign.simulator.spec, runs, math.inf).blocks[0]
+
+    spent = 0.0
+    for design in range(len(points)):
+        first = run(design, 0)
+        if first.status == Status.OK:
+            if first.note:
+                raise SwellError(f"`summarise` failed on the pilot run: {first.note}")
+            later = [] if first.runtime[0] > _SLOW_RUN_SECONDS else [run(design, 0), run(design, 1)]
+            return [first, *later] if all(block.status == Status.OK for block in later) else [first]
+        spent += first.runtime[0]
+        if design + 1 == len(points) or spent > _SLOW_RUN_SECONDS:
+            break
+        if not design:
+            yield (
+                "warning",
+                f"The pilot run at the middle of the space failed ({first.cause}). Trying elsewhere.",
+            )
+    raise SwellError(
+        f"Every pilot run failed. The last, with {plan.describe(design)}:\n\n{first.explanation}"
+    )
+
+
+def _repeatability(runs: list[Block]) -> Iterator[Line]:
+    def same(one: Block, other: Block) -> bool:
+        names = one.form.dims_of
+        return one.form == other.form and all(
+            np.array_equal(one.values[n], other.values[n], True) for n in names
+        )
+
+    if len(runs) < 3:
+        return
+    if not same(runs[0], runs[1]):
+        yield (
+            "warning",
+            (
+                "The same seed gave two different results, so the campaign cannot be repeated exactly. "
+                "Draw all random numbers from the generator or the seed that the model is given."
+            ),
+        )
+    elif same(runs[0], runs[2]):
+        yield (
+            "warning",
+            (
+                "Different seeds gave the same result. If the model is stochastic, it ignores the seed that it is "
+                "given; if it is deterministic, set replicates = 1."
+            ),
+        )
+
+
+def _describe(form: Form) -> str:
+    def one(name: str) -> str:
+        sizes = ", ".join(f"{dim}: {form.dimension[dim].size}" for dim in form.dims_of[name])
+        return f"{name} ({sizes})" if sizes else name
+
+    return words.listed([one(name) for name in form.dims_of], most=12)
+
+
+def _what_was_read(campaign: Campaign, pilot: Block) -> Iterator[Line]:
+    for name, points in campaign.design_files.items():
+        spans = (
+            f"{n} {c.min():.6g} to {c.max():.6g}" for n, c in zip(campaign.parameters, points.T, strict=True)
+        )
+        yield "info", f"Stage {name}: read {words.counted(len(points), 'point')}; {', '.join(spans)}."
+    for target in campaign.targets.values():
+        quantities, observed = quantities_of([target], pilot.form), observations([target])
+        transform = target.settings.transform
+        natural = TRANSFORMS[transform][1]
+        width = max(len(quantity.name) for quantity in quantities)
+        lines = [
+            f"Target {target.name}"
+            + ("" if transform == "none" else f" (errors on the {transform} scale)")
+            + ":"
+        ]
+        for row, quantity in enumerate(quantities[:_SHOWN_VALUES]):
+            ends = dict.fromkeys(f"{natural(end[row]):.6g}" for end in (observed.low, observed.high))
+            errors = "".join(
+                f"  {key} {values[row]:.4g}" for key, values in target.errors.items() if values[row]
+            )
+            simulated = natural(quantity.measure(pilot.values[quantity.output]))[0]
+            lines.append(
+                f"  {quantity.name:{width}}  observed {' to '.join(ends):9}{errors}  pilot {simulated:.6g}"
+            )
+        if len(quantities) > _SHOWN_VALUES:
+            lines.append(f"  and {len(quantities) - _SHOWN_VALUES:,} more")
+        yield "info", "\n".join(lines)
+
+
+def _estimate(campaign: Campaign, form: Form, seconds: float, site: Site | None) -> Iterator[Line]:
+    runs = files = 0
+    for name, stage in campaign.stages.items():
+        shapes = stage.batch_shapes()
+        if name in campaign.design_files:
+            shapes = [(len(campaign.design_files[name]), shapes[0][1])]
+        runs += sum(points * replicates for points, replicates in shapes)
+        arrays = len(form.dims_of) + 2
+        per_cube = arrays + 2 * (len(campaign.parameters) + len(form.dimensions) + 3) + 5
+        files += sum(per_cube + len(Layout.choose(form, shape, "").chunks) * (arrays + 1) for shape in shapes)
+    slots = site.settings.jobs * site.settings.cores if site else available_cores()
+    yield (
+        "info",
+        (
+            f"The campaign makes up to {words.counted(runs, 'run')}: {runs * seconds / 3600:,.3g} core-hours, or "
+            f"{words.duration(math.ceil(runs / slots) * seconds)} on {words.counted(slots, 'core')}, plus queueing and "
+            f"statistics. It stores up to {words.size(runs * (form.bytes_per_run + 17))} in about {files:,} files."
+        ),
+    )

@@ -1,0 +1,236 @@
+"""The `swell` command. Each command imports what it needs, so that `--help` answers at once."""
+
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn
+
+import click
+
+from orchestrator.errors import HandOver, InputError, Interrupted, SwellError, explain_os_error
+
+_campaign = click.argument("campaign", type=click.Path(path_type=Path), default=".")
+_SITE_HELP = "A site file, or the name of a profile."
+
+
+def _progress_options(command: Callable[..., None]) -> Callable[..., None]:
+    for option in (
+        click.option(
+            "--accept-changes", is_flag=True, help="Record that an edit of the model's source is harmless."
+        ),
+        click.option(
+            "--redo", metavar="STAGE", multiple=True, help="Set aside a stage, and those that use it."
+        ),
+        click.option("--until", metavar="STAGE", help="Stop after this stage."),
+    ):
+        command = option(command)
+    return command
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="swell")
+def swell() -> None:
+    """Run and calibrate stochastic simulators, from a laptop to a SLURM cluster.
+
+    CAMPAIGN is a campaign's folder or its file, and defaults to this folder.
+    """
+
+
+@swell.command()
+@click.argument("folder", metavar="DIR", type=click.Path(path_type=Path), required=False)
+@click.option("--example", metavar="NAME", help="Start from this example.")
+@click.option("--list", "listing", is_flag=True, help="Describe the examples.")
+def init(folder: Path | None, example: str | None, listing: bool) -> None:
+    """Write a working campaign to start from."""
+    import shlex
+
+    from orchestrator import examples
+
+    if listing:
+        for name, source in examples.examples().items():
+            click.echo(f"{name:24}{examples.description(source)}")
+        return
+    if folder is None:
+        raise InputError("Name the folder to write: `swell init DIR`.")
+    files = examples.copy_example(example or examples.DEFAULT_EXAMPLE, folder)
+    place = shlex.quote(str(folder))
+    click.echo(f"Wrote {', '.join(files)} in {folder}.\nNext: swell check {place} && swell run {place}")
+
+
+@swell.command()
+@_campaign
+@click.option("--site", metavar="SITE", help=_SITE_HELP)
+def check(campaign: Path, site: str | None) -> None:
+    """Validate, time a pilot run, and estimate the cost."""
+    from orchestrator.campaign.load import load_campaign
+    from orchestrator.check import check_campaign
+    from orchestrator.cli.display import PlainDisplay
+    from orchestrator.cluster.site import load_site
+
+    loaded = load_campaign(campaign)
+    for level, text in check_campaign(loaded, load_site(site, loaded.file.path.parent) if site else None):
+        PlainDisplay(stamped=False).message(level, text)
+    click.echo("The campaign is ready to run.")
+
+
+@swell.command()
+@_campaign
+@click.option(
+    "--workers",
+    metavar="N",
+    type=click.IntRange(1, 1024),
+    help="Runs at once on this machine. [default: cores]",
+)
+@click.option("--site", metavar="SITE", help=_SITE_HELP)
+@click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler that is running.")
+@_progress_options
+@click.option("--as-job", is_flag=True, hidden=True)
+def run(
+    campaign: Path, workers: int | None, site: str | None, scheduler: str | None, as_job: bool, **options: Any
+) -> None:
+    """Run the campaign, or go on with it."""
+    from orchestrator.campaign.load import load_campaign
+    from orchestrator.cli.display import open_display, show_outcome
+    from orchestrator.cluster.backends import Backend
+    from orchestrator.cluster.site import load_site
+    from orchestrator.driver import Options, run_campaign
+
+    if sum(choice is not None for choice in (workers, site, scheduler)) > 1:
+        raise InputError("Give only one of --workers, --site and --scheduler.")
+    loaded = load_campaign(campaign)
+    backend = Backend(
+        workers, None if site is None else load_site(site, loaded.file.path.parent), scheduler, as_job
+    )
+    with open_display() as display:
+        worked = run_campaign(loaded, backend, Options(**options), display)
+    show_outcome(loaded.results, worked)
+
+
+@swell.command()
+@_campaign
+@click.option("--site", metavar="SITE", required=True, help=_SITE_HELP)
+@click.option("--dry-run", is_flag=True, help="Print the job scripts, and submit nothing.")
+@_progress_options
+def submit(campaign: Path, site: str, dry_run: bool, **options: Any) -> None:
+    """Run the whole campaign as a batch job, so that you can log out."""
+    from orchestrator.campaign.load import load_campaign
+    from orchestrator.cli.display import PlainDisplay
+    from orchestrator.cluster.site import load_site
+    from orchestrator.driver import Options
+    from orchestrator.submit import job_scripts, submit_campaign
+
+    loaded = load_campaign(campaign)
+    chosen = load_site(site, loaded.file.path.parent)
+    if dry_run:
+        for title, script in job_scripts(loaded, chosen, Options(**options)).items():
+            click.echo(f"# ---- {title} ----\n{script}")
+    else:
+        submit_campaign(loaded, chosen, Options(**options), PlainDisplay(stamped=False))
+
+
+@swell.command()
+@_campaign
+@click.option("--watch", is_flag=True, help="Follow the campaign until it stops.")
+@click.option("--json", "as_json", is_flag=True, help="For programs.")
+def status(campaign: Path, watch: bool, as_json: bool) -> None:
+    """Show how the campaign stands."""
+    import json
+
+    from orchestrator.status import campaign_status, open_results
+
+    if watch and as_json:
+        raise InputError("Give only one of --watch and --json.")
+    opened = open_results(campaign)
+    if as_json:
+        click.echo(json.dumps(campaign_status(*opened), indent=1))
+        return
+    from orchestrator.cli.status_view import show_status
+
+    show_status(lambda: campaign_status(*opened), watch)
+
+
+@swell.command()
+@_campaign
+@click.option("--failed", is_flag=True, help="Show failed runs, with parameters, seeds and tracebacks.")
+def logs(campaign: Path, failed: bool) -> None:
+    """Show what happened."""
+    from orchestrator.cli.logs_view import event_lines, failure_lines
+    from orchestrator.status import open_results
+    from orchestrator.words import printable
+
+    _, results = open_results(campaign)
+    for line in (failure_lines if failed else event_lines)(results):
+        click.echo(printable(line))
+
+
+@swell.command()
+@_campaign
+def cancel(campaign: Path) -> None:
+    """Stop the driver and its jobs. Finished runs are kept."""
+    from orchestrator import words
+    from orchestrator.cluster.submission import cancel_campaign
+    from orchestrator.status import open_results
+
+    stopped = cancel_campaign(open_results(campaign)[1])
+    click.echo(
+        f"Stopped {words.listed(stopped)}. Finished runs are kept." if stopped else "Nothing is running."
+    )
+
+
+@swell.command()
+@_campaign
+@click.option("--batch", metavar="GROUP", required=True, help="Such as explore/runs.")
+@click.option("--design", metavar="I", type=int, required=True, help="The design point, from 0.")
+@click.option("--replicate", metavar="J", type=int, default=0, help="The replicate, from 0.")
+def rerun(campaign: Path, batch: str, design: int, replicate: int) -> None:
+    """Make one run in the foreground, to debug it."""
+    from orchestrator.rerun import rerun
+    from orchestrator.status import open_results
+
+    _, results = open_results(campaign)
+    sys.exit(rerun(campaign, results, results.find_group(batch, "--batch"), design, replicate))
+
+
+@swell.command()
+@_campaign
+@click.option("--group", metavar="GROUP", required=True, help="Such as explore/runs or match/samples.")
+@click.option("--to", type=click.Path(path_type=Path), required=True, help="A file that ends in .csv or .nc.")
+@click.option("--output", "outputs", metavar="NAME", multiple=True, help="Only this output. May be repeated.")
+def export(campaign: Path, group: str, to: Path, outputs: tuple[str, ...]) -> None:
+    """Write a cube or samples as CSV or NetCDF."""
+    from orchestrator.export import export_group
+    from orchestrator.status import open_results
+
+    export_group(open_results(campaign)[1], group, to, outputs)
+    click.echo(f"Wrote {to}.")
+
+
+def main() -> NoReturn:
+    from orchestrator.signals import interruptible
+    from orchestrator.words import printable
+
+    # A login node has many cores, and limits on the threads of one user.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        with interruptible():
+            try:
+                swell.main(prog_name="swell")
+            except OSError as error:
+                raise explain_os_error(error) from None
+    except SwellError as error:
+        click.echo(printable(f"Error: {error}"), err=True)
+        sys.exit(error.exit_code)
+    except Interrupted:
+        is_driver = sys.argv[1:2] == ["run"]
+        click.echo(
+            "Interrupted." + " Finished runs are kept, and the same command goes on." * is_driver, err=True
+        )
+        sys.exit(Interrupted.exit_code)
+    except HandOver:
+        click.echo("Near the wall time: handing over to the next driver job.")
+        sys.exit(HandOver.exit_code)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,168 @@
+"""Job scripts, as pure text. Only a site's `setup` lines are ever read as shell code."""
+
+import math
+import shlex
+import sys
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+from orchestrator.cluster.site import SiteSettings, usable_seconds
+from orchestrator.cluster.worker import JOB_START
+from orchestrator.errors import HandOver
+from orchestrator.store.results import Results
+
+WORKER_MODULE = "orchestrator.cluster.worker"
+DRIVER_MEMORY = 4 * 2**30
+_KILLED = 128 + 9
+
+
+def worker_arguments(session: Path, name: str, slots: int) -> list[str]:
+    return ["-m", WORKER_MODULE, str(session), f"--name={name}", f"--nthreads={slots}"]
+
+
+def step_commands(site: SiteSettings, session: Path, nodes: list[str]) -> dict[str, list[str]]:
+    """A step for each node of the driver's allocation, so that one worker's end leaves the others alone."""
+    return {
+        node: [
+            *("srun", "--nodes=1", "--ntasks=1", f"--nodelist={node}", f"--cpus-per-task={site.cores}"),
+            *("--overlap", "--export=ALL", *python(site), *worker_arguments(session, node, site.cores)),
+            *(f"--memory-limit={site.job_memory or 0}", *_node_options(site)),
+        ]
+        for node in nodes
+    }
+
+
+def _node_options(site: SiteSettings) -> list[str]:
+    options = []
+    if interface := site.worker_interface or site.interface:
+        options.append(f"--interface={interface}")
+    if site.scratch:
+        options.append(f"--scratch={site.scratch}")
+    return options
+
+
+def worker_script(site: SiteSettings, results: Results, folder: Path, session: Path) -> str:
+    """One worker job; in allocation mode, the one job that has a worker on each node."""
+    launcher = ["srun", f"--cpus-per-task={site.cores}", "--kill-on-bad-exit=0", "--wait=0"]
+    command = [*(launcher if site.mode == "allocation" else ()), *python(site)]
+    job = _job(
+        site,
+        results,
+        "worker",
+        scheduler=shlex.quote(str(session)),
+        python=f"exec {shlex.join(command)}",
+        worker_extra_args=[
+            f"--stop-after={usable_seconds(site.walltime):.0f}",
+            *map(shlex.quote, _node_options(site)),
+        ],
+        job_script_prologue=prologue(site, folder),
+    )
+    return str(job.job_script())
+
+
+def driver_script(
+    site: SiteSettings, site_path: Path, results: Results, campaign: Path, options: list[str]
+) -> str:
+    if site.mode == "jobs":
+        sized = site.memory or site.memory_per_cpu
+        changes = {
+            "cores": 1,
+            "walltime": site.driver_walltime or site.walltime,
+            "partition": site.driver_partition or site.partition,
+            "memory" if site.memory else "memory_per_cpu": sized and min(sized, DRIVER_MEMORY),
+        }
+        site = site.model_copy(update=changes)
+    command = [*python(site), "-m", "orchestrator.cli.main", "run", str(campaign), f"--site={site_path}"]
+    return "\n".join(
+        [
+            "#!/bin/bash",
+            "",
+            _job(site, results, "driver").job_header,
+            "",
+            *prologue(site, campaign.parent),
+            shlex.join([*command, *options, "--as-job"]) + " &",
+            "driver=$!",
+            "trap 'kill -TERM $driver; wait $driver; exit 130' TERM",
+            "wait $driver",
+            "code=$?",
+            "# The driver is near its wall time, or was killed: queue this job again, to go on from there.",
+            f"if [ $code = {HandOver.exit_code} ] || [ $code = {_KILLED} ]; then",
+            "    trap - TERM",
+            '    scontrol requeue "$SLURM_JOB_ID" || sbatch "$0"',
+            "    exit",
+            "fi",
+            "exit $code",
+            "",
+        ]
+    )
+
+
+def python(site: SiteSettings) -> list[str]:
+    return [*(site.python or [sys.executable]), "-P"]
+
+
+def prologue(site: SiteSettings, folder: Path) -> list[str]:
+    lines = [f"export {JOB_START}=$(date +%s)", f"cd {shlex.quote(str(folder))} || exit"]
+    for line in site.setup:
+        complaint = shlex.quote(f"swell: this setup line failed: {line}")
+        lines.append(f"eval {shlex.quote(line)} || {{ printf '%s\\n' {complaint} >&2; exit 1; }}")
+    return lines
+
+
+def _job(site: SiteSettings, results: Results, role: str, **command: Any) -> Any:
+    """dask-jobqueue's job, for its text alone. It quotes nothing, so every value is quoted here."""
+    import dask
+
+    # Importing it replaces the handler of Ctrl-C, and fails off the main thread.
+    with mock.patch("signal.signal"):
+        from dask_jobqueue.slurm import SLURMJob
+
+    directives = [f"--chdir={_quoted(str(results.logs))}", f"--output={role}-%j.log", "--open-mode=append"]
+    # Swell replaces a lost worker job itself.
+    directives.append("--requeue" if role == "driver" else "--no-requeue")
+    if site.mode == "allocation":
+        directives += [f"--nodes={site.jobs}", f"--ntasks={site.jobs}"]
+    if site.qos:
+        directives.append(f"--qos={_quoted(site.qos)}")
+    for option, amount in (("mem", site.memory), ("mem-per-cpu", site.memory_per_cpu)):
+        if amount:
+            directives.append(f"--{option}={math.ceil(amount / 2**20)}M")
+    minutes = round(site.walltime / 60)
+    # The user's own jobqueue.yaml must not fill in what the site file leaves out.
+    unset = (
+        "queue",
+        "account",
+        "project",
+        "interface",
+        "job-cpu",
+        "job-mem",
+        "log-directory",
+        "local-directory",
+    )
+    unset += ("extra", "job-extra", "env-extra", "header-skip")
+    with dask.config.set({f"jobqueue.slurm.{key}": None for key in unset}):
+        job = SLURMJob(
+            name=role,
+            job_name=results.driver_job_name if role == "driver" else results.job_name,
+            queue=site.partition and _quoted(site.partition),
+            account=site.account and _quoted(site.account),
+            walltime=f"{minutes // 60:02d}:{minutes % 60:02d}:00",
+            cores=site.cores,
+            processes=1,
+            memory=site.job_memory or 0,
+            death_timeout=60,
+            shebang="#!/bin/bash",
+            worker_command=WORKER_MODULE,
+            job_directives_skip=["#SBATCH --mem=", *(["#SBATCH -n 1"] if site.mode == "allocation" else [])],
+            job_extra_directives=[*directives, *site.directives],
+            **command,
+        )
+    return job
+
+
+def _quoted(value: str) -> str:
+    """sbatch splits its directives much as a shell would, but expands nothing."""
+    if shlex.quote(value) == value:
+        return value
+    return '"' + value.replace("\\", "\\\\").replace('"', '\\"') + '"'

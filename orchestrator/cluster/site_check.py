@@ -1,0 +1,115 @@
+"""What can be known about a site before any job is submitted."""
+
+import shlex
+import subprocess
+from pathlib import Path
+
+import psutil
+
+from orchestrator import words
+from orchestrator.campaign.load import Campaign
+from orchestrator.cluster import scripts, slurm
+from orchestrator.cluster.site import Site, slurm_time, usable_seconds
+from orchestrator.errors import suggest
+
+
+def check_site(site: Site, campaign: Campaign, with_driver: bool = False) -> None:
+    """`sbatch --test-only` passes a partition that is down and a wall time over its limit, so ask sinfo too."""
+    settings = site.settings
+    check_run_fits(site, campaign.simulator.settings.timeout, "the simulator's `timeout`", with_driver)
+    try:
+        partitions = _partitions()
+        _check_partition(site, partitions, "partition", "walltime")
+        texts = [scripts.worker_script(settings, campaign.results, Path(), Path())]
+        if with_driver:
+            if settings.mode == "jobs":
+                partition = "driver_partition" if settings.driver_partition else "partition"
+                _check_partition(
+                    site, partitions, partition, "driver_walltime" if settings.driver_walltime else "walltime"
+                )
+            texts.append(scripts.driver_script(settings, site.file.path, campaign.results, Path(), []))
+    except slurm.SlurmError as error:
+        raise site.file.error((), f"cannot ask SLURM about this site: {error}") from None
+    for text in texts:
+        try:
+            slurm.call("sbatch", "--test-only", script=text)
+        except slurm.SlurmError as error:
+            raise site.file.error(
+                (),
+                f"SLURM refuses such a job: {error}. Check `cores`, `memory`, `jobs`, `account`, `qos` and `directives`.",
+            ) from None
+    key = "scheduler_interface" if settings.scheduler_interface else "interface"
+    interface = getattr(settings, key)
+    # A submitted driver runs on a compute node, whose interfaces cannot be seen from here.
+    if interface and not with_driver and interface not in psutil.net_if_addrs():
+        raise site.file.error(
+            (key,),
+            f"this machine has no interface '{interface}'. {suggest(interface, psutil.net_if_addrs())} "
+            "`scheduler_interface` and `worker_interface` may differ.",
+        )
+
+
+def check_run_fits(site: Site, seconds: float | None, what: str, with_driver: bool = False) -> None:
+    for key in ("walltime", "driver_walltime")[: 1 + with_driver]:
+        walltime = getattr(site.settings, key)
+        if seconds and walltime and seconds > usable_seconds(walltime):
+            raise site.file.error(
+                (key,),
+                f"{what} is {words.duration(seconds)}, but a wall time of {words.duration(walltime)} leaves only "
+                f"{words.duration(usable_seconds(walltime))} for runs. Raise the wall time, or shorten the runs.",
+            )
+
+
+def try_setup(site: Site, folder: Path) -> str:
+    """Run the `setup` lines here, and say what went wrong. Compute nodes may differ, so it is no refusal."""
+    check = shlex.join([*scripts.python(site.settings), "-c", "import orchestrator"])
+    script = "\n".join([*scripts.prologue(site.settings, folder), check])
+    try:
+        done = subprocess.run(
+            ["bash", "-c", script], input="", capture_output=True, text=True, errors="replace", timeout=120
+        )
+    except subprocess.TimeoutExpired:
+        return f"{site.file.describe(('setup',))}: these lines did not end within 2 minutes on this machine."
+    if not done.returncode:
+        return ""
+    tail = "\n    ".join(done.stderr.strip().splitlines()[-5:])
+    return f"{site.file.describe(('setup',))}: a job would fail if it started on this machine:\n    {tail}"
+
+
+def _partitions() -> dict[str, tuple[str, str, bool]]:
+    """Each partition's availability and time limit, and whether it is the default."""
+    rows = [
+        line.split("|")
+        for line in slurm.call("sinfo", "--all", "--noheader", "--format=%P|%a|%l", timeout=25).split()
+    ]
+    return {name.rstrip("*"): (state, limit, name.endswith("*")) for name, state, limit in rows}
+
+
+def _check_partition(
+    site: Site, partitions: dict[str, tuple[str, str, bool]], key: str, time_key: str
+) -> None:
+    chosen, walltime = getattr(site.settings, key), getattr(site.settings, time_key)
+    names = chosen.split(",") if chosen else [name for name, (_, _, default) in partitions.items() if default]
+    for name in names:
+        if name not in partitions:
+            raise site.file.error((key,), f"SLURM has no partition '{name}'. {suggest(name, partitions)}")
+    working = [name for name in names if partitions[name][0] == "up"]
+    if names and not working:
+        others = [name for name, (state, _, _) in partitions.items() if state == "up"]
+        raise site.file.error(
+            (key,),
+            f"the partition '{names[0]}' is {partitions[names[0]][0]} (PartitionDown), so its jobs would never "
+            f"start. Wait until it is up, or use another: {', '.join(others) or 'there is none'}.",
+        )
+    limits = [partitions[name][1] for name in working]
+    # A QOS can be allowed to override the partition's limit.
+    if (
+        limits
+        and not site.settings.qos
+        and all(limit[0].isdigit() and slurm_time(limit) < walltime for limit in limits)
+    ):
+        raise site.file.error(
+            (time_key,),
+            f"{words.duration(walltime)} is over the time limit of the partition '{working[0]}', {limits[0]}, "
+            "so jobs would never start. Lower it: Swell replaces jobs as they end.",
+        )

@@ -1,0 +1,125 @@
+"""The process that a worker slot keeps for the simulator, or for statistics.
+
+It answers one request at a time. `Marker` tells the parent which run it is in, so that a crash or a hang
+is laid at the right run's door without a message for each run.
+"""
+
+import contextlib
+import faulthandler
+import mmap
+import os
+import signal
+import struct
+import sys
+import time
+import traceback
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any
+
+from orchestrator.errors import SwellError
+from orchestrator.execution.model import Model, Outcome, to_blocks
+from orchestrator.execution.spec import RunList
+from orchestrator.store.blocks import Status
+
+# Finished runs wait at most this long in the child, where a crash would lose them.
+_FLUSH_SECONDS = 0.015
+_FLUSH_RUNS = 128
+_PRINTED_CHARACTERS = 2000
+
+
+class Marker:
+    """Shared memory: the run in hand (-1 for none), when it began, and how much had been printed by then."""
+
+    layout = struct.Struct("qdq")
+
+    def __init__(self, descriptor: int) -> None:
+        self._memory = mmap.mmap(descriptor, self.layout.size)
+
+    def write(self, row: int, printed: int = 0) -> None:
+        self.layout.pack_into(self._memory, 0, row, time.monotonic(), printed)
+
+    def read(self) -> tuple[int, float, int]:
+        row, began, printed = self.layout.unpack_from(self._memory)
+        return row, began, printed
+
+
+def printed_since(descriptor: int, offset: int) -> str:
+    size = os.fstat(descriptor).st_size
+    start = max(offset if offset <= size else 0, size - _PRINTED_CHARACTERS)
+    text = os.pread(descriptor, _PRINTED_CHARACTERS, start).decode(errors="replace").strip()
+    return f"\nIts last output:\n{text}" if text else ""
+
+
+class _Server:
+    def __init__(self, connection: Connection, marker: Marker) -> None:
+        self.connection, self.marker = connection, marker
+        self.printed = os.dup(1)
+        self.model: Model
+
+    def serve(self) -> None:
+        while True:
+            request, *arguments = self.connection.recv()
+            try:
+                reply = ("done", getattr(self, request)(*arguments))
+            except (SwellError, OSError) as error:
+                reply = ("raise", error)
+            except Exception:
+                reply = ("raise", RuntimeError(traceback.format_exc()))
+            self.marker.write(-1)
+            self.connection.send(reply)
+
+    def load(self, spec: Any) -> None:
+        self.model = Model(spec)
+
+    def call(self, function: Any, arguments: tuple[Any, ...]) -> Any:
+        return function(*arguments)
+
+    def summarise(self, blocks: list[Any]) -> list[Any]:
+        return [part for block in blocks for part in self.model.summarise_again(block)]
+
+    def simulate(self, runs: RunList, seconds: float) -> None:
+        """Make runs in order until they are done, one fails, or the time is used up."""
+        began = flushed = time.monotonic()
+        me = os.getpid()
+        waiting: list[Outcome] = []
+        for row, (params, seed) in enumerate(self.model.arguments(runs)):
+            offset = os.lseek(self.printed, 0, os.SEEK_END)
+            self.marker.write(row, offset)
+            outcome = self.model.add_summary(self.model.run(params, seed))
+            if os.getpid() != me:
+                # The model forked, and its copy came back here.
+                os._exit(0)
+            self.marker.write(-1)
+            if outcome.status == Status.ERROR:
+                outcome.note += printed_since(self.printed, offset)
+            failed = outcome.status != Status.OK
+            waiting += [] if failed else [outcome]
+            now = time.monotonic()
+            last = failed or row + 1 == len(runs) or now - began > seconds
+            if waiting and (last or now - flushed > _FLUSH_SECONDS or len(waiting) == _FLUSH_RUNS):
+                rows = slice(row + 1 - failed - len(waiting), row + 1 - failed)
+                self.connection.send(("runs", to_blocks(waiting, runs.design[rows], runs.replicate[rows])))
+                waiting, flushed = [], now
+            if failed:
+                self.connection.send(("failure", (outcome.status, outcome.runtime, outcome.note)))
+            if last:
+                return
+
+
+def main() -> None:
+    descriptors = [int(argument) for argument in sys.argv[1:]]
+    del sys.argv[1:]
+    for descriptor in descriptors:
+        os.set_inheritable(descriptor, False)
+    faulthandler.enable(os.dup(2))
+    faulthandler.register(signal.SIGUSR1, os.dup(2))
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    # If memory runs out, the kernel should take this process and not the worker.
+    with contextlib.suppress(OSError):
+        Path("/proc/self/oom_score_adj").write_text("1000")
+    try:
+        _Server(Connection(descriptors[0]), Marker(descriptors[1])).serve()
+    except (EOFError, ConnectionError):
+        # Threads that the model left running must not keep the process alive.
+        os._exit(0)

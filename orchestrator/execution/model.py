@@ -1,0 +1,200 @@
+"""The user's code, loaded and called. This runs in the simulator's own process."""
+
+import copy
+import importlib
+import importlib.util
+import os
+import random
+import sys
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from orchestrator.campaign.source import Function, changed_on_disk
+from orchestrator.errors import InputError, SwellError, is_storage_full
+from orchestrator.execution.outputs import ShapeError, Values, as_given, normalise
+from orchestrator.execution.spec import ModelSpec, RunList
+from orchestrator.store.blocks import Block, Status, merge_blocks
+from orchestrator.store.forms import Form
+
+_OWN_PACKAGES = ("orchestrator", "emulation", "simulators")
+_NOTE_CHARACTERS = 6000
+
+
+@dataclass
+class Outcome:
+    status: Status
+    runtime: float
+    form: Form = field(default_factory=Form)
+    values: Values = field(default_factory=dict)
+    note: str = ""
+
+
+class Model:
+    def __init__(self, spec: ModelSpec) -> None:
+        os.chdir(spec.folder)
+        self.spec = spec
+        functions = [function for function in (spec.model, spec.summarise) if function]
+        # Built-in code first: the user's own files may then shadow Swell's package names.
+        loaded = {id(f): _load(f, spec) for f in sorted(functions, key=lambda f: not f.is_built_in)}
+        self.simulate = loaded[id(spec.model)]
+        self.summarise = loaded[id(spec.summarise)] if spec.summarise else None
+        self._seed_numba = None if spec.model.is_built_in else _numba_seeder()
+        self._has_mutable_values = any(isinstance(value, list | dict) for value in spec.fixed.values())
+
+    def arguments(self, runs: RunList) -> Iterator[tuple[dict[str, Any], int]]:
+        columns = {name: values.tolist() for name, values in runs.parameters.items()}
+        for row, seed in enumerate(runs.seeds.tolist()):
+            params = copy.deepcopy(self.spec.fixed) if self._has_mutable_values else dict(self.spec.fixed)
+            for name, values in columns.items():
+                params[name] = values[row]
+            yield params, seed
+
+    def call(self, params: dict[str, Any], seed: int) -> Any:
+        random.seed(seed)
+        np.random.seed(seed & 0xFFFFFFFF)  # noqa: NPY002 (for models that use the global generator)
+        if self._seed_numba:
+            self._seed_numba(seed & 0xFFFFFFFF)
+        return self.simulate(params, np.random.default_rng(seed))
+
+    def run(self, params: dict[str, Any], seed: int) -> Outcome:
+        """The simulator's outputs, before any summary."""
+        start = time.perf_counter()
+        try:
+            form, values = normalise(self.call(params, seed))
+        except ShapeError as error:
+            return Outcome(Status.WRONG_SHAPE, time.perf_counter() - start, note=str(error))
+        except (Exception, SystemExit, KeyboardInterrupt) as error:
+            if is_storage_full(error) or isinstance(error, SwellError):
+                raise
+            status = Status.OUT_OF_MEMORY if isinstance(error, MemoryError) else Status.ERROR
+            return Outcome(status, time.perf_counter() - start, note=describe(error))
+        runtime = time.perf_counter() - start
+        if not self.spec.allow_nan:
+            for name, array in values.items():
+                if not np.isfinite(array).all():
+                    note = (
+                        f"the output '{name}' holds NaN or infinity\nSet allow_nan = true to keep such runs."
+                    )
+                    return Outcome(Status.NAN_OUTPUT, runtime, note=note)
+        return Outcome(Status.OK, runtime, form, values)
+
+    def add_summary(self, outcome: Outcome) -> Outcome:
+        """A summary that fails leaves the run ok: its outputs are paid for."""
+        if self.summarise is None or outcome.status != Status.OK:
+            return outcome
+        try:
+            form, derived = normalise(self.summarise(as_given(outcome.form, outcome.values)), outcome.form)
+        except ShapeError as error:
+            return replace(outcome, note=str(error))
+        except (Exception, SystemExit) as error:
+            return replace(outcome, note=describe(error))
+        return replace(outcome, form=form, values=outcome.values | derived)
+
+    def summarise_again(self, block: Block) -> list[Block]:
+        if block.status != Status.OK:
+            return [block]
+        form = block.form.without_derived()
+        outcomes = [
+            self.add_summary(
+                Outcome(Status.OK, runtime, form, {n: block.values[n][row] for n in form.dims_of})
+            )
+            for row, runtime in enumerate(block.runtime)
+        ]
+        return to_blocks(outcomes, block.design, block.replicate)
+
+
+def to_blocks(outcomes: list[Outcome], design: Any, replicate: Any) -> list[Block]:
+    alike: dict[tuple[Status, int, str], list[int]] = {}
+    for row, outcome in enumerate(outcomes):
+        alike.setdefault((outcome.status, id(outcome.form), outcome.note), []).append(row)
+    blocks = []
+    for rows in alike.values():
+        first = outcomes[rows[0]]
+        values = {name: np.array([outcomes[row].values[name] for row in rows]) for name in first.values}
+        runtime = np.array([outcomes[row].runtime for row in rows])
+        blocks.append(
+            Block(design[rows], replicate[rows], runtime, first.status, first.form, values, first.note)
+        )
+    return merge_blocks(blocks)
+
+
+def describe(error: BaseException) -> str:
+    """The cause on one line, then the traceback from the user's first frame."""
+    frames = error.__traceback__
+    while frames and (
+        frames.tb_frame.f_code.co_filename == __file__ or "importlib" in frames.tb_frame.f_code.co_filename
+    ):
+        frames = frames.tb_next
+    detail = "".join(traceback.format_exception(type(error), error, frames))
+    cause = f"{type(error).__name__}: {error}".strip(": ").partition("\n")[0]
+    return f"{cause[:300]}\n{detail[-_NOTE_CHARACTERS:]}"
+
+
+def _load(function: Function, spec: ModelSpec) -> Callable[..., Any]:
+    if changed := changed_on_disk(function):
+        raise SwellError(
+            f"{', '.join(changed)} changed while the campaign ran, so later runs would come from another model. "
+            "Undo the edit and give the command again, or add --accept-changes if it is harmless."
+        )
+    try:
+        if not function.is_built_in:
+            _look_first_in(function.path.parent if function.path and not function.module else spec.folder)
+        module = importlib.import_module(function.module) if function.module else _import_file(function)
+        found = getattr(module, function.name)
+    except (Exception, SystemExit) as error:
+        if is_storage_full(error):
+            raise
+        lines = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == str(function.path)]
+        place = (
+            f"{function.path}, line {lines[-1].lineno}" if lines else str(function.path or function.module)
+        )
+        raise InputError(
+            f"{spec.place}: cannot load {place}: {type(error).__name__}: {error}. "
+            f"Correct it, or install what it needs for {sys.executable}."
+        ) from None
+    if not callable(found):
+        raise InputError(f"{spec.place}: '{function.name}' is not a function. Name one that is.")
+    return found  # type: ignore[no-any-return]
+
+
+def _look_first_in(folder: Path) -> None:
+    if str(folder) not in sys.path[:1]:
+        sys.path.insert(0, str(folder))
+    for package in _OWN_PACKAGES:
+        loaded_from = Path(getattr(sys.modules.get(package), "__file__", None) or "/")
+        has_namesake = (folder / f"{package}.py").exists() or any((folder / package).glob("*.py"))
+        if has_namesake and folder not in loaded_from.parents[:2]:
+            # Submodules stay, since replies to the worker are pickled by their modules' names.
+            sys.modules.pop(package, None)
+
+
+def _import_file(function: Function) -> Any:
+    assert function.path
+    name = function.path.stem
+    while name in sys.modules:
+        if getattr(sys.modules[name], "__file__", None) == str(function.path):
+            return sys.modules[name]
+        name += "_"
+    spec = importlib.util.spec_from_file_location(name, function.path)
+    assert spec and spec.loader
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def _numba_seeder() -> Callable[[int], None] | None:
+    """Compiled code has global generators of its own, which only compiled code can seed."""
+    if "numba" not in sys.modules:
+        return None
+
+    def seed_all(seed: int) -> None:
+        random.seed(seed)
+        np.random.seed(seed)  # noqa: NPY002
+
+    return sys.modules["numba"].njit("void(uint32)")(seed_all)  # type: ignore[no-any-return]

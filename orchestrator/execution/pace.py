@@ -1,0 +1,51 @@
+"""Sizing tasks by the run times measured so far. No result depends on these choices."""
+
+import math
+from dataclasses import dataclass
+
+from orchestrator.execution.slots import Attempt
+
+TASK_SECONDS = 1.0
+_SHORTEST_TASK_SECONDS = 0.04
+_PIECE_BYTES = 16 * 2**20
+_MOST_RUNS = 8192
+
+
+@dataclass
+class Pace:
+    seconds_per_run: float = TASK_SECONDS
+    bytes_per_run: int = 0
+    _runs_seen: int = 0
+    _longest_warm: float = 0.0
+    _longest_cold: float = 0.0
+
+    def observe(self, attempt: Attempt) -> None:
+        self._longest_warm = max(self._longest_warm, attempt.longest, attempt.cut_after)
+        for block in attempt.blocks:
+            self.bytes_per_run = max(self.bytes_per_run, block.form.bytes_per_run)
+            self._longest_cold = max(self._longest_cold, float(block.runtime.max()))
+        if attempt.done and attempt.seconds:
+            latest = attempt.seconds / attempt.done
+            # A geometric mean forgets a first run that was slow because it compiled.
+            self.seconds_per_run = math.sqrt(latest * self.seconds_per_run) if self._runs_seen else latest
+            if attempt.done > 1 and attempt.done >= self._runs_seen / 2:
+                self.seconds_per_run = latest
+            self._runs_seen += attempt.done
+
+    @property
+    def longest(self) -> float:
+        """The time to allow for one run, and for saving it."""
+        return 1.1 * (self._longest_warm or self._longest_cold) + 0.5
+
+    def task_size(self, runs_left: int, slots: int) -> int:
+        """About a second's worth, and less towards the end, so that the slots finish together."""
+        tail = max(runs_left / (3 * slots), _SHORTEST_TASK_SECONDS / self.seconds_per_run)
+        by_memory = _PIECE_BYTES / max(1, self.bytes_per_run)
+        size = min(TASK_SECONDS / self.seconds_per_run, tail, by_memory, 1 + 16 * self._runs_seen, _MOST_RUNS)
+        return max(1, min(round(size), runs_left))
+
+    def tasks_in_flight(self, runs_left: int, slots: int) -> int:
+        """Short tasks get a spare waiting at the worker. A long one could wait there while others idle."""
+        is_short = self._runs_seen and self.seconds_per_run < 10 * TASK_SECONDS
+        near_end = runs_left <= slots and self.seconds_per_run > _SHORTEST_TASK_SECONDS
+        return slots + min(slots, 16) if is_short and not near_end else slots

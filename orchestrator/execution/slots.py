@@ -1,0 +1,223 @@
+"""A worker's slots. Each keeps a child process for the simulator, and one for statistics."""
+
+import contextlib
+import math
+import threading
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+
+from orchestrator.errors import SwellError
+from orchestrator.execution.process import ChildEnded, ChildProcess, Limits, OutOfTime
+from orchestrator.execution.spec import ModelSpec, RunList
+from orchestrator.store.blocks import Block, Status, merge_blocks
+
+# A child killed from outside is no verdict on its run, so the run gets this many further tries.
+_FREE_RETRIES = 2
+_LOAD_SECONDS = 900.0
+
+
+@dataclass
+class Allowance:
+    """What this worker's job may use.
+
+    `life` is the time from the worker's start to its deadline. `on_draining` stops it from taking tasks.
+    """
+
+    deadline: float = math.inf
+    life: float = math.inf
+    memory: float = field(default_factory=lambda: psutil.virtual_memory().total)
+    on_draining: Callable[[], None] = lambda: None
+
+    @property
+    def seconds_left(self) -> float:
+        return self.deadline - time.time()
+
+    def spare_after(self, seconds: float) -> float:
+        """Time left beyond work of that length. A new worker tries anything, or none ever would."""
+        return self.seconds_left - min(seconds, 0.9 * self.life)
+
+    def was_whole_life(self, seconds: float) -> bool:
+        return seconds > 0.85 * self.life
+
+
+ALLOWANCE = Allowance()
+
+
+@dataclass
+class Attempt:
+    """`blocks` hold the first `done` runs, made in `seconds`. `longest` leaves out a child's first run.
+
+    `cut_after` is how long a run had gone when the job's time ended.
+    """
+
+    blocks: list[Block] = field(default_factory=list)
+    done: int = 0
+    longest: float = 0.0
+    seconds: float = 0.0
+    cut_after: float = 0.0
+
+
+class Slot:
+    def __init__(self, session: Path) -> None:
+        self.session = session
+        self._simulators: list[tuple[ModelSpec, ChildProcess]] = []
+        self._statistics: ChildProcess | None = None
+
+    def close(self) -> None:
+        for child in (self._statistics, *(child for _, child in self._simulators)):
+            if child:
+                child.close()
+
+    def compute(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+        """Call a function with one BLAS thread, away from the worker's event loop and from the user's code."""
+
+        def attempt() -> Any:
+            if self._statistics is None or not self._statistics.alive:
+                if self._statistics:
+                    self._statistics.close()
+                self._statistics = ChildProcess(self.session)
+            return self._statistics.ask(("call", function, arguments), Limits(deadline=ALLOWANCE.deadline))
+
+        return _persist(attempt, f"A worker's process ended in {function.__name__}")
+
+    def ask(self, spec: ModelSpec, request: tuple[Any, ...], runs: int) -> Any:
+        """A request to the simulator's process for work on stored runs."""
+        limits = Limits(spec.timeout and spec.timeout * max(runs, 1), None, ALLOWANCE.deadline)
+        return _persist(
+            lambda: self._simulator(spec).ask(request, limits), f"{spec.place}: `{request[0]}` failed"
+        )
+
+    def simulate(self, spec: ModelSpec, runs: RunList, seconds: float, run_seconds: float = 0.0) -> Attempt:
+        """Make runs in order for about `seconds`, starting none that the job has no `run_seconds` left for."""
+        attempt = Attempt()
+        retries: dict[tuple[int, bool], int] = {}
+        # A run that ended its child: the finished runs before it, lost with that child, are made again first.
+        verdicts: dict[int, ChildEnded] = {}
+        limits = Limits(spec.timeout, spec.memory or 0.9 * ALLOWANCE.memory, ALLOWANCE.deadline)
+        while attempt.done < len(runs) and (attempt.seconds < seconds or not attempt.done or verdicts):
+            if verdict := verdicts.pop(attempt.done, None):
+                rows = runs.take(slice(attempt.done, attempt.done + 1))
+                runtime = np.array([verdict.seconds])
+                attempt.blocks.append(
+                    Block(rows.design, rows.replicate, runtime, verdict.status, note=verdict.note)
+                )
+                attempt.done += 1
+                continue
+            start = attempt.done
+            try:
+                child = _persist(
+                    lambda: self._simulator(spec), f"{spec.place}: loading the model ended its process"
+                )
+                spare = ALLOWANCE.spare_after(run_seconds)
+                if spare < 0 and (attempt.done or child.requests > 1):
+                    ALLOWANCE.on_draining()
+                    break
+                budget = min(seconds - attempt.seconds, spare)
+                pending = runs.take(slice(start, min(verdicts, default=len(runs))))
+                failure = _receive_runs(child, ("simulate", pending, budget), limits, attempt)
+            except OutOfTime as cut:
+                attempt.cut_after = cut.seconds
+                ALLOWANCE.on_draining()
+                break
+            if failure is None:
+                continue
+            position = max(start + failure.row, attempt.done)
+            doubtful = failure.doubtful or failure.row < 0
+            tries = retries[position, doubtful] = retries.get((position, doubtful), 0) + 1
+            if doubtful and tries <= _FREE_RETRIES:
+                # If the whole job is being ended, this worker goes too in a moment.
+                time.sleep(0.5)
+            elif not doubtful and tries <= spec.retries:
+                continue
+            elif position < len(runs):
+                verdicts[position] = failure
+        attempt.blocks = merge_blocks(attempt.blocks)
+        return attempt
+
+    def _simulator(self, spec: ModelSpec) -> ChildProcess:
+        for index, (loaded, child) in enumerate(self._simulators):
+            if loaded.place == spec.place:
+                if child.alive:
+                    return child
+                self._simulators.pop(index)[1].close()
+                break
+        child = ChildProcess(self.session)
+        try:
+            child.ask(("load", spec), Limits(max(_LOAD_SECONDS, spec.timeout or 0), None, ALLOWANCE.deadline))
+        except BaseException:
+            child.close()
+            raise
+        self._simulators.append((spec, child))
+        return child
+
+
+def _receive_runs(
+    child: ChildProcess, request: tuple[Any, ...], limits: Limits, attempt: Attempt
+) -> ChildEnded | None:
+    # A child's first run often compiles or imports, and says little about the later ones.
+    warm, began, start = child.requests > 1, time.monotonic(), attempt.done
+    failure = None
+    try:
+        for kind, content in child.converse(request, limits):
+            if kind == "runs":
+                attempt.blocks += content
+                attempt.done += sum(len(block) for block in content)
+                if warm:
+                    attempt.longest = max(attempt.longest, *(block.runtime.max() for block in content))
+                warm = True
+            elif kind == "failure":
+                status, runtime, note = content
+                failure = ChildEnded(status, note, attempt.done - start, runtime)
+    except ChildEnded as ended:
+        failure = ended
+    finally:
+        attempt.seconds += time.monotonic() - began
+    return failure
+
+
+def _persist(action: Callable[[], Any], what: str) -> Any:
+    for tries_left in range(_FREE_RETRIES, -1, -1):
+        try:
+            return action()
+        except ChildEnded as ended:
+            if not (ended.doubtful and tries_left):
+                raise SwellError(f"{what}: {ended.note}") from None
+            time.sleep(0.5)
+    raise AssertionError("unreachable")
+
+
+_idle: dict[Path, list[Slot]] = {}
+_lock = threading.Lock()
+
+
+@contextlib.contextmanager
+def borrow_slot(session: Path) -> Iterator[Slot]:
+    """A slot of one driver's session: a worker of a shared scheduler may serve several."""
+    for other in list(_idle):
+        if other != session and not other.exists():
+            close_slots(other)
+    with _lock:
+        idle = _idle.setdefault(session, [])
+        slot = idle.pop() if idle else Slot(session)
+    try:
+        yield slot
+    finally:
+        with _lock:
+            still_open = session in _idle
+            if still_open:
+                _idle[session].append(slot)
+        if not still_open:
+            slot.close()
+
+
+def close_slots(session: Path) -> None:
+    with _lock:
+        idle = _idle.pop(session, [])
+    for slot in idle:
+        slot.close()

@@ -1,0 +1,91 @@
+"""The driver's account of itself: to the terminal, to the event log, and to `swell status`."""
+
+import time
+from collections import deque
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from orchestrator.store.events import log_event, write_snapshot
+from orchestrator.store.results import Results
+
+_SNAPSHOT_SECONDS = 1.0
+_RATE_SAMPLES = 60
+
+
+@dataclass
+class Activity:
+    """Work that can be counted: a batch's runs, or a wave's emulators."""
+
+    label: str
+    total: int
+    unit: str = "runs"
+    done: int = 0
+    failed: int = 0
+    detail: str = ""
+    _history: deque[tuple[float, int]] = field(default_factory=lambda: deque(maxlen=_RATE_SAMPLES))
+
+    def start_clock(self) -> None:
+        if not self._history:
+            self._history.append((time.monotonic(), self.done))
+
+    def advance(self, done: int, failed: int = 0) -> None:
+        self.done += done
+        self.failed += failed
+        if done and self._history and time.monotonic() - self._history[-1][0] > 1:
+            self._history.append((time.monotonic(), self.done))
+
+    @property
+    def rate(self) -> float | None:
+        if not self._history or self.done == self._history[0][1]:
+            return None
+        return (self.done - self._history[0][1]) / (time.monotonic() - self._history[0][0])
+
+    @property
+    def seconds_left(self) -> float | None:
+        return max(0, self.total - self.done) / rate if (rate := self.rate) else None
+
+
+class Display(Protocol):
+    def message(self, level: str, text: str) -> None: ...
+
+    def refresh(self, activity: Activity | None, waiting: str) -> None: ...
+
+
+class Silent:
+    def message(self, level: str, text: str) -> None:
+        """The event log has it all the same."""
+
+    def refresh(self, activity: Activity | None, waiting: str) -> None:
+        """`swell status` has it all the same."""
+
+
+class Monitor:
+    def __init__(self, results: Results, display: Display) -> None:
+        self.results, self.display = results, display
+        self.activity: Activity | None = None
+        self.waiting = ""
+        self.slots = 0
+        self.jobs: list[dict[str, Any]] = []
+        self._written = 0.0
+
+    def say(self, text: str, level: str = "info") -> None:
+        log_event(self.results, level, text)
+        self.display.message(level, text)
+
+    def warn(self, text: str) -> None:
+        self.say(text, "warning")
+
+    def begin(self, activity: Activity | None) -> None:
+        self.activity = activity
+        self.refresh()
+
+    def refresh(self) -> None:
+        self.display.refresh(self.activity, self.waiting)
+        if time.monotonic() - self._written < _SNAPSHOT_SECONDS:
+            return
+        self._written = time.monotonic()
+        snapshot: dict[str, Any] = {"waiting": self.waiting, "slots": self.slots, "jobs": self.jobs}
+        if activity := self.activity:
+            keys = ("label", "unit", "done", "total", "detail", "rate", "seconds_left")
+            snapshot["activity"] = {key: getattr(activity, key) for key in keys}
+        write_snapshot(self.results, "live", snapshot)

@@ -1,0 +1,137 @@
+"""How a campaign stands, from stored files alone. It never imports the model, and it stays quick."""
+
+from pathlib import Path
+from typing import Any
+
+from orchestrator.campaign.toml_file import TomlFile, find_campaign_file, results_folder
+from orchestrator.cluster import slurm, submission
+from orchestrator.store.batch import Tally
+from orchestrator.store.events import read_snapshot
+from orchestrator.store.lease import live_holder
+from orchestrator.store.results import Results
+
+_SQUEUE_SECONDS = 5.0
+
+
+def open_results(campaign: Path) -> tuple[TomlFile, Results]:
+    file = TomlFile.read(find_campaign_file(campaign))
+    results = Results(results_folder(file))
+    results.read_state()
+    return file, results
+
+
+def campaign_status(file: TomlFile, results: Results) -> dict[str, Any]:
+    # The lease first: a driver writes its last state before it lets go.
+    holder = live_holder(results)
+    stored = results.read_state() or {"state": "new", "stages": {}}
+    live = read_snapshot(results, "live") if holder else {}
+    status = {
+        "name": stored.get("name") or str(file.data.get("name") or file.path.resolve().parent.name),
+        "state": "running" if holder else stored["state"],
+        "error": None if holder else stored.get("error"),
+        "driver": holder and str(holder),
+        "note": None,
+        "waiting": live.get("waiting") or None,
+        "activity": live.get("activity"),
+        "slots": live.get("slots", 0),
+        "jobs": live.get("jobs", []),
+    }
+    if not holder:
+        status |= _without_driver(results, stored["state"])
+    written = _stages_in_file(file)
+    stages = [
+        _stage_status(results, name, written.get(name, {}), stored["stages"].get(name, {}), status["state"])
+        for name in {**written, **{name: None for name, stage in stored["stages"].items() if "kind" in stage}}
+    ]
+    if status["state"] == "done" and any(
+        stage["state"] != "done" and stage["name"] in written for stage in stages
+    ):
+        status |= {"state": "interrupted", "note": "There is more to do. `swell run` goes on."}
+    seconds = sum(stage["core_hours"] for stage in stages) * 3600
+    finished = sum(stage["runs"]["ok"] + stage["runs"]["failed"] for stage in stages)
+    to_come = sum(stage["runs"]["pending"] + stage["runs_not_yet_planned"] for stage in stages)
+    activity = status["activity"] or {}
+    rate = activity.get("rate") if activity.get("unit") == "runs" else None
+    if not rate and seconds and status["slots"]:
+        rate = status["slots"] * finished / seconds
+    return status | {
+        "core_hours": seconds / 3600,
+        "runs_per_second": rate,
+        "seconds_left": to_come / rate if rate else None,
+        "stages": stages,
+    }
+
+
+def _without_driver(results: Results, state: str) -> dict[str, Any]:
+    submitted = read_snapshot(results, "submission")
+    if submitted and state != "done":
+        try:
+            job = submission.queued_driver(results, _SQUEUE_SECONDS)
+        except slurm.SlurmError as error:
+            return {
+                "state": "running",
+                "note": f"It was submitted, but SLURM cannot be asked about it: {error}",
+            }
+        if job:
+            waiting = f"the driver's job {job.id}: {job.state.lower()} {job.reason}".strip()
+            return {"state": "running", "waiting": waiting, "jobs": [vars(job)], "error": None}
+        if holder := live_holder(results):
+            return {"state": "running", "driver": str(holder)}
+        state = (results.read_state() or {"state": state})["state"]
+        if state in ("done", "failed"):
+            return {"state": state}
+        tail = slurm.log_tail(results.logs / f"driver-{submitted['job']}.log")
+        if "idle" not in submitted:
+            return {
+                "state": "failed",
+                "error": f"The driver's job {submitted['job']} ended before it began work. {tail}",
+            }
+        return {"state": "interrupted", "note": f"The driver's job is gone; `swell submit` goes on. {tail}"}
+    if state == "running":
+        return {"state": "interrupted", "note": "The driver died. `swell run` goes on from here."}
+    return {}
+
+
+def _stages_in_file(file: TomlFile) -> dict[str, dict[str, Any]]:
+    """As far as they can be made out: the file may be in the middle of an edit."""
+    tables = file.data.get("stages")
+    tables = [table for table in tables if isinstance(table, dict)] if isinstance(tables, list) else []
+    return {table["name"]: table for table in tables if isinstance(table.get("name"), str)}
+
+
+def _stage_status(
+    results: Results, name: str, written: dict[str, Any], stored: dict[str, Any], campaign_state: str
+) -> dict[str, Any]:
+    total, batches = Tally(), []
+    for batch in results.batches(name) if "kind" in stored else ():
+        tally = batch.tally()
+        total.add(tally)
+        batches.append({"group": batch.group, "runs": _runs(tally)})
+    state = stored.get("state", "new")
+    if (state == "running" and campaign_state != "running") or (state == "done" and total.pending):
+        state = "interrupted"
+    return {
+        "name": name,
+        "kind": stored.get("kind", str(written.get("kind", ""))),
+        "state": state,
+        "runs": _runs(total),
+        "runs_not_yet_planned": 0 if state == "done" else max(0, _expected_runs(written) - total.planned),
+        "core_hours": total.seconds / 3600,
+        "batches": batches,
+        "failures": [{"cause": cause, "runs": count} for cause, count in total.causes.most_common()],
+        "steps": stored.get("steps", []),
+        "findings": stored.get("findings", []) if state == "done" else [],
+    }
+
+
+def _runs(tally: Tally) -> dict[str, int]:
+    return {"ok": tally.ok, "failed": tally.failed, "pending": tally.pending}
+
+
+def _expected_runs(written: dict[str, Any]) -> int:
+    from orchestrator.campaign.stage_settings import STAGE_KINDS
+
+    try:
+        return int(STAGE_KINDS[written["kind"]].model_validate(written).most_runs())
+    except (KeyError, TypeError, ValueError):
+        return 0

@@ -1,0 +1,139 @@
+"""Finished runs on their way to a cube, in blocks that share a status and a form."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from orchestrator.store.forms import Form
+from orchestrator.store.records import Array, Record
+
+INDEX_ARRAYS = ("design", "replicate", "status", "runtime")
+
+
+class Status(IntEnum):
+    PENDING = 0
+    OK = 1
+    ERROR = 2
+    TIMEOUT = 3
+    CRASHED = 4
+    OUT_OF_MEMORY = 5
+    NAN_OUTPUT = 6
+    WRONG_SHAPE = 7
+
+
+@dataclass
+class Block:
+    """Each of `values` has the runs as its first axis.
+
+    `note` says what went wrong: a line with the cause, then the details. An ok run has one only if its
+    summary failed.
+    """
+
+    design: Array
+    replicate: Array
+    runtime: Array
+    status: Status = Status.OK
+    form: Form = field(default_factory=Form)
+    values: dict[str, Array] = field(default_factory=dict)
+    note: str = ""
+
+    def __len__(self) -> int:
+        return len(self.design)
+
+    def take(self, rows: Array | slice) -> "Block":
+        values = {name: array[rows] for name, array in self.values.items()}
+        runs = (self.design[rows], self.replicate[rows], self.runtime[rows])
+        return Block(*runs, self.status, self.form, values, self.note)
+
+    def without_values(self) -> "Block":
+        return replace(self, form=Form(), values={})
+
+    @property
+    def explanation(self) -> str:
+        """The note, without its first line where the traceback repeats that."""
+        detail = self.note.partition("\n")[2]
+        return (detail if detail.startswith("Traceback") else self.note).strip()
+
+    @property
+    def cause(self) -> str:
+        """The note's first line without its numbers, so that like failures are counted together."""
+        kind = "summarise" if self.status == Status.OK else self.status.name.lower()
+        line = self.note.partition("\n")[0]
+        if self.status == Status.ERROR:
+            line = re.sub(r"(?<![\w.])-?\d*\.\d+(?:e[-+]?\d+)?|(?<![\w.])\d{4,}\b", "#", line)
+        return f"{kind}: {line[:200]}"
+
+
+def merge_blocks(blocks: Iterable[Block]) -> list[Block]:
+    alike: dict[tuple[Status, Form, str], list[Block]] = {}
+    for block in blocks:
+        if len(block):
+            alike.setdefault((block.status, block.form, block.note), []).append(block)
+    return [group[0] if len(group) == 1 else _concatenate(group) for group in alike.values()]
+
+
+def count_causes(blocks: Iterable[Block], most: int = 50) -> dict[str, int]:
+    causes: Counter[str] = Counter()
+    for block in blocks:
+        if block.note:
+            cause = block.cause
+            if cause not in causes and len(causes) >= most:
+                cause = cause.partition(":")[0] + ": other causes"
+            causes[cause] += len(block)
+    return dict(causes)
+
+
+def blocks_to_record(blocks: list[Block], **header: Any) -> Record:
+    def column(parts: list[Array], dtype: type) -> Array:
+        return np.concatenate([np.empty(0, dtype), *parts]).astype(dtype)
+
+    forms = {form: index for index, form in enumerate(dict.fromkeys(block.form for block in blocks))}
+    arrays = {
+        "design": column([block.design for block in blocks], np.int64),
+        "replicate": column([block.replicate for block in blocks], np.int64),
+        "status": column([np.full(len(block), block.status) for block in blocks], np.int8),
+        "runtime": column([block.runtime for block in blocks], np.float64),
+        "blocks": np.array([[len(block), forms[block.form]] for block in blocks], dtype=np.int64),
+        "notes": np.frombuffer(b"\0".join(_note_bytes(block) for block in blocks), np.uint8),
+    }
+    for index, block in enumerate(blocks):
+        arrays |= {f"{index}/{name}": values for name, values in block.values.items()}
+    header |= {"forms": [form.to_json() for form in forms], "causes": count_causes(blocks)}
+    return Record(header, arrays)
+
+
+def blocks_from_record(record: Record) -> list[Block]:
+    """The blocks of a record, with whichever of their values were read."""
+    arrays = record.arrays
+    forms = [Form.from_json(form) for form in record.header["forms"]]
+    notes = arrays["notes"].tobytes().split(b"\0")
+    blocks, start = [], 0
+    for index, (count, form_index) in enumerate(arrays["blocks"].tolist()):
+        rows, form = slice(start, start + count), forms[form_index]
+        values = {name: arrays[key] for name in form.dims_of if (key := f"{index}/{name}") in arrays}
+        runs = (arrays["design"][rows], arrays["replicate"][rows], arrays["runtime"][rows])
+        blocks.append(Block(*runs, Status(arrays["status"][start]), form, values, notes[index].decode()))
+        start += count
+    return blocks
+
+
+WITHOUT_VALUES = (*INDEX_ARRAYS, "blocks", "notes")
+
+
+def _note_bytes(block: Block) -> bytes:
+    return block.note.replace("\0", " ").encode(errors="replace")
+
+
+def _concatenate(group: list[Block]) -> Block:
+    return replace(
+        group[0],
+        design=np.concatenate([block.design for block in group]),
+        replicate=np.concatenate([block.replicate for block in group]),
+        runtime=np.concatenate([block.runtime for block in group]),
+        values={name: np.concatenate([block.values[name] for block in group]) for name in group[0].values},
+    )

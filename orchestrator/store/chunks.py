@@ -1,0 +1,108 @@
+"""Blocks of runs into the dense arrays of one chunk, and back."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from orchestrator.store.blocks import Block, Status, merge_blocks
+from orchestrator.store.forms import Form
+from orchestrator.store.plan import Layout
+from orchestrator.store.records import Array
+
+
+@dataclass
+class Chunk:
+    """`arrays` holds the outputs, `status` and `runtime` on (design, replicate, ...) within `region`."""
+
+    region: tuple[slice, slice]
+    form: Form
+    arrays: dict[str, Array]
+    noted: list[Block] = field(default_factory=list)
+    ragged: bool = False
+
+    @classmethod
+    def gather(cls, layout: Layout, index: int, blocks: Iterable[Block]) -> "Chunk":
+        form, region = layout.form, layout.region(index)
+        shape = tuple(part.stop - part.start for part in region)
+        arrays = {name: np.full(shape + form.shape_of(name), np.nan) for name in form.dims_of}
+        arrays |= {"status": np.zeros(shape, np.int8), "runtime": np.full(shape, np.nan)}
+        chunk = cls(region, form, arrays)
+        for block in blocks:
+            inside = layout.chunk_of(block.design, block.replicate) == index
+            chunk._place(block if inside.all() else block.take(inside))
+        chunk.noted = merge_blocks(chunk.noted)
+        return chunk
+
+    def _place(self, block: Block) -> None:
+        # A task that ran twice leaves the same run in two pieces.
+        unseen = self.arrays["status"][self._cells(block)] == Status.PENDING
+        if not unseen.all():
+            block = block.take(unseen)
+        if block.status == Status.OK and block.form.signature != self.form.signature:
+            note = f"the outputs are {block.form.signature}, but other runs gave {self.form.signature}"
+            block = replace(block.without_values(), status=Status.WRONG_SHAPE, note=note)
+        cells = self._cells(block)
+        self.arrays["status"][cells] = block.status
+        self.arrays["runtime"][cells] = block.runtime
+        if block.note:
+            self.noted.append(block.without_values())
+        for name, values in block.values.items():
+            dims = block.form.dims_of[name]
+            if dims != self.form.dims_of.get(name):
+                continue
+            pairs = [(self.form.dimension[dim], block.form.dimension[dim]) for dim in dims]
+            if all(ours == theirs for ours, theirs in pairs):
+                self.arrays[name][cells] = values
+                continue
+            self.ragged = True
+            positions = np.ix_(*(ours.positions_of(theirs) for ours, theirs in pairs))
+            for row, design, replicate in zip(values, *cells, strict=True):
+                self.arrays[name][design, replicate][positions] = row
+
+    def _cells(self, block: Block) -> tuple[Array, Array]:
+        return block.design - self.region[0].start, block.replicate - self.region[1].start
+
+    def scatter(self) -> list[Block]:
+        """The blocks that `gather` would make this chunk from."""
+        blocks = [block for block in self.noted if block.status != Status.OK]
+        plain = self.arrays["status"] == Status.OK
+        for block in self.noted:
+            if block.status == Status.OK:
+                plain[self._cells(block)] = False
+                blocks.append(replace(self._block(*self._cells(block)), note=block.note))
+        blocks.append(self._block(*np.nonzero(plain)))
+        if self.ragged:
+            blocks = [part for block in blocks for part in _without_padding(block)]
+        return merge_blocks(blocks)
+
+    def _block(self, rows: Array, columns: Array) -> Block:
+        values = {name: self.arrays[name][rows, columns] for name in self.form.dims_of}
+        design, replicate = rows + self.region[0].start, columns + self.region[1].start
+        return Block(design, replicate, self.arrays["runtime"][rows, columns], Status.OK, self.form, values)
+
+
+def _without_padding(block: Block) -> Iterator[Block]:
+    if block.status != Status.OK:
+        yield block
+        return
+    for row in range(len(block)):
+        run = block.take(slice(row, row + 1))
+        dimensions = []
+        for dimension in run.form.dimensions:
+            axes = {
+                n: 1 + dims.index(dimension.name) for n, dims in run.form.variables if dimension.name in dims
+            }
+            present = np.zeros(dimension.size, dtype=bool)
+            for name, axis in axes.items():
+                present |= ~np.isnan(np.moveaxis(run.values[name], axis, 0)).reshape(dimension.size, -1).all(
+                    1
+                )
+            if not present.any() or (dimension.kind == "index" and dimension.name != "time"):
+                present[:] = True
+            keep = np.flatnonzero(present)
+            if dimension.kind == "index":
+                keep = np.arange(keep[-1] + 1)
+            run.values |= {name: run.values[name].take(keep, axis) for name, axis in axes.items()}
+            dimensions.append(dimension.subset(keep))
+        yield replace(run, form=replace(run.form, dimensions=tuple(dimensions)))

@@ -1,0 +1,181 @@
+"""A batch's zarr cube: made from the plan, filled a chunk at a time, read with its checksums."""
+
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from orchestrator.errors import DamageError, SwellError
+from orchestrator.store.batch import Batch
+from orchestrator.store.blocks import WITHOUT_VALUES, Block, Status, blocks_from_record, blocks_to_record
+from orchestrator.store.chunks import Chunk
+from orchestrator.store.files import damage_in, read_checked, write_tree
+from orchestrator.store.forms import Form
+from orchestrator.store.plan import Layout, Plan
+from orchestrator.store.records import Record, read_record, read_twins, write_record, write_twins
+from orchestrator.store.zarr_codec import Variable, ZarrImage
+from orchestrator.store.results import group_file
+
+RUN_DIMS = ("design", "replicate")
+ATTRIBUTES: dict[str, dict[str, Any]] = {
+    "status": {
+        "flag_values": [int(status) for status in Status],
+        "flag_meanings": " ".join(status.name.lower() for status in Status),
+    },
+    "runtime": {"long_name": "run time in seconds"},
+}
+_RUNS_PER_UNPACKED_PIECE = 128
+
+
+def planned_variables(plan: Plan, form: Form) -> dict[str, Variable]:
+    """All that is known of a cube before its runs are in."""
+    design, replicate = (np.arange(size) for size in plan.shape)
+    variables = {
+        "design": Variable(("design",), design),
+        "replicate": Variable(("replicate",), replicate),
+        "seed": Variable(RUN_DIMS, plan.seeds(design[:, None], replicate[None, :])),
+    }
+    for name, values in (plan.parameters(slice(None)) | plan.extras).items():
+        variables[name] = Variable(("design",), values)
+    return variables | {d.name: Variable((d.name,), d.coordinates) for d in form.dimensions}
+
+
+def create_cube(batch: Batch, plan: Plan, layout: Layout) -> None:
+    image = _declared(layout)
+    for name, variable in planned_variables(plan, layout.form).items():
+        image.add(name, variable)
+    coordinates = " ".join(column.name for column in plan.columns)
+    files = image.files() | group_file({"coordinates": coordinates} if coordinates else {})
+    checksums = write_tree(batch.cube, files)
+    write_twins(batch.layout_path, Record({"layout": layout.to_json(), "files": checksums}))
+
+
+def pack_chunk(batch: Batch, layout: Layout, index: int, pieces: list[Path]) -> None:
+    """Write a chunk from the journal, and then the seal that vouches for it."""
+    if batch.seal_path(index).exists():
+        return
+    blocks = (block for path in pieces for block in blocks_from_record(read_record(path)))
+    chunk = Chunk.gather(layout, index, blocks)
+    image = _declared(layout, chunk)
+    files = {name: data for name, data in image.files().items() if not name.endswith("zarr.json")}
+    checksums = write_tree(batch.cube, files)
+    status = chunk.arrays["status"]
+    tally = {
+        "ok": int((status == Status.OK).sum()),
+        "failed": int((status > Status.OK).sum()),
+        "seconds": float(np.nansum(chunk.arrays["runtime"])),
+    }
+    record = blocks_to_record(chunk.noted, files=checksums, tally=tally, ragged=chunk.ragged)
+    write_record(batch.seal_path(index), record)
+
+
+def read_chunk(batch: Batch, layout: Layout, index: int, names: Collection[str] | None = None) -> Chunk:
+    """A sealed chunk, with `status` and all or only the named variables."""
+    seal = read_record(batch.seal_path(index))
+    wanted = {*(layout.form.dims_of if names is None else names), "status", "runtime"}
+    files = {
+        name: read_checked(batch.cube / name, expected)
+        for name, expected in seal.header["files"].items()
+        if name.partition("/")[0] in wanted
+    }
+    image, region = ZarrImage(_declared(layout).files() | files), layout.region(index)
+    arrays = {name: np.array(image.array(name)[region]) for name in wanted}
+    return Chunk(region, layout.form, arrays, blocks_from_record(seal), seal.header["ragged"])
+
+
+def unpack_chunk(batch: Batch, layout: Layout, index: int) -> None:
+    """Put a chunk's runs back in the journal, so that the cube can be made again in another layout."""
+    for number, block in enumerate(read_chunk(batch, layout, index).scatter()):
+        for start in range(0, len(block), _RUNS_PER_UNPACKED_PIECE):
+            part = block.take(slice(start, start + _RUNS_PER_UNPACKED_PIECE))
+            # Named by content, so that no earlier unpacking's piece is overwritten by other runs.
+            name = f"unpacked-{part.design[0]}-{part.replicate[0]}-{number}-{len(part)}-{layout.shape[1]}"
+            batch.write_piece(name, [part], layout.summary)
+
+
+def current_chunks(batch: Batch, plan: Plan) -> Iterator[Chunk]:
+    """Every chunk as it stands, sealed or still in the journal. A driver may be at work meanwhile."""
+    layout, sealed = batch.layout(), batch.sealed()
+    if layout and len(sealed) == len(layout.chunks):
+        yield from (read_chunk(batch, layout, index) for index in layout.chunks)
+        return
+    index_of = {path: blocks for path in batch.pieces() if (blocks := _read_piece(path, WITHOUT_VALUES))}
+    layout = batch.layout() or _provisional_layout(plan, [b for bs in index_of.values() for b in bs])
+    for index in layout.chunks:
+        blocks = [
+            block
+            for path, known in index_of.items()
+            if any((layout.chunk_of(block.design, block.replicate) == index).any() for block in known)
+            for block in _read_piece(path)
+            if block.form.signature != layout.form.signature or layout.form.joined(block.form) == layout.form
+        ]
+        if batch.seal_path(index).exists():
+            yield read_chunk(batch, layout, index)
+        else:
+            yield Chunk.gather(layout, index, blocks)
+
+
+def mend_cube(batch: Batch) -> list[DamageError]:
+    """Verify every file of a batch. What is damaged is rewritten, or left pending to be run again."""
+    found = []
+    for path in batch.pieces():
+        try:
+            read_record(path)
+        except DamageError as damage:
+            found.append(damage)
+            path.unlink()
+    stored, plan = read_twins(batch.layout_path), batch.plan()
+    if stored is None:
+        return found
+    if plan is None:
+        raise SwellError(f"{batch.plan_path} is missing. Restore it, or use `swell run --redo STAGE`.")
+    layout = Layout.from_json(stored.header["layout"])
+    static_damage = damage_in(batch.cube, stored.header["files"])
+    if static_damage:
+        create_cube(batch, plan, layout)
+    for index in sorted(batch.sealed()):
+        try:
+            damage = damage_in(batch.cube, read_record(batch.seal_path(index)).header["files"])
+        except DamageError as seal_damage:
+            damage = [seal_damage]
+        if damage:
+            found += damage
+            batch.seal_path(index).unlink()
+            _remove_chunk_files(batch, layout, index)
+    return static_damage + found
+
+
+def _remove_chunk_files(batch: Batch, layout: Layout, index: int) -> None:
+    """Make a chunk read as pending for those who open the cube with xarray."""
+    position = ".".join(map(str, divmod(index, layout.grid[1])))
+    for name in (*layout.form.dims_of, "status", "runtime"):
+        (batch.cube / name / f"c.{position}{'.0' * len(layout.form.dims_of.get(name, ()))}").unlink(True)
+
+
+def _declared(layout: Layout, chunk: Chunk | None = None) -> ZarrImage:
+    image, form = ZarrImage(), layout.form
+    for name in (*form.dims_of, "status", "runtime"):
+        dims, rest = (form.dims_of[name], form.shape_of(name)) if name in form.dims_of else ((), ())
+        dtype = np.int8 if name == "status" else np.float64
+        shape, chunks = layout.shape + rest, layout.chunk_shape + rest
+        array = image.declare(name, RUN_DIMS + dims, shape, chunks, dtype, ATTRIBUTES.get(name))
+        if chunk:
+            array[chunk.region] = chunk.arrays[name]
+    return image
+
+
+def _read_piece(path: Path, only: Collection[str] | None = None) -> list[Block]:
+    try:
+        return blocks_from_record(read_record(path, only))
+    except FileNotFoundError:
+        return []
+
+
+def _provisional_layout(plan: Plan, blocks: list[Block]) -> Layout:
+    ok = [block for block in blocks if block.status == Status.OK]
+    form = max(ok, key=len).form if ok else Form()
+    for block in ok:
+        if block.form.signature == form.signature:
+            form = form.joined(block.form)
+    return Layout.choose(form, plan.shape, "")

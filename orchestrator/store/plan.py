@@ -1,0 +1,135 @@
+"""What a batch is to run, and how its cube is cut into chunks."""
+
+import hashlib
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from orchestrator.store.forms import Form
+from orchestrator.store.records import Array, Record
+
+CHUNK_BYTES = 16 * 2**20
+CHUNK_RUNS = 8192
+
+
+def seed_key(campaign_seed: int, group: str) -> int:
+    return int.from_bytes(hashlib.sha256(f"{campaign_seed}:{group}".encode()).digest()[:8], "little")
+
+
+def run_seeds(key: int, design: Array, replicate: Array) -> Array:
+    """A 48-bit seed for each run: it stays exact in JSON, in R and in a spreadsheet."""
+
+    def mix(state: Array) -> Array:
+        # The SplitMix64 finaliser.
+        state = state + np.uint64(0x9E3779B97F4A7C15)
+        state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+        state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+        return state ^ (state >> np.uint64(31))
+
+    by_design = mix(mix(design.astype(np.uint64)) ^ np.uint64(key))
+    return (mix(by_design ^ mix(replicate.astype(np.uint64))) >> np.uint64(16)).astype(np.int64)
+
+
+@dataclass(frozen=True)
+class Column:
+    """How one column of a plan's points reaches the simulator and the cube."""
+
+    name: str
+    integer: bool = False
+
+    def typed(self, values: Array) -> Array:
+        return values.astype(np.int64) if self.integer else values
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`points` is (design, parameter), in natural units. `extras` are further variables on `design`."""
+
+    columns: tuple[Column, ...]
+    points: Array
+    replicates: int
+    key: int
+    extras: dict[str, Array] = field(default_factory=dict)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.points), self.replicates
+
+    @property
+    def planned(self) -> Array:
+        """Which cells of (design, replicate) are to hold a run."""
+        return np.ones(self.shape, dtype=bool)
+
+    def seeds(self, design: Array, replicate: Array) -> Array:
+        return run_seeds(self.key, design, replicate)
+
+    def parameters(self, design: Array | slice) -> dict[str, Array]:
+        points = self.points[design]
+        return {column.name: column.typed(points[:, index]) for index, column in enumerate(self.columns)}
+
+    def describe(self, design: int) -> str:
+        values = self.parameters(slice(design, design + 1))
+        return ", ".join(f"{name} = {value[0]}" for name, value in values.items()) or "no parameters"
+
+    def to_record(self) -> Record:
+        header = {
+            "columns": [vars(column) for column in self.columns],
+            "replicates": self.replicates,
+            "key": self.key,
+            "runs": int(self.planned.sum()),
+        }
+        return Record(header, {"/points": self.points, **self.extras})
+
+    @classmethod
+    def from_record(cls, record: Record) -> "Plan":
+        header, extras = record.header, dict(record.arrays)
+        columns = tuple(Column(**column) for column in header["columns"])
+        return cls(columns, extras.pop("/points"), header["replicates"], header["key"], extras)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The cube's outputs, its (design, replicate) shape, and that of one chunk.
+
+    `summary` identifies the `summarise` function that made the derived outputs.
+    """
+
+    form: Form
+    shape: tuple[int, int]
+    chunk_shape: tuple[int, int]
+    summary: str
+
+    @classmethod
+    def choose(cls, form: Form, shape: tuple[int, int], summary: str) -> "Layout":
+        runs = min(CHUNK_RUNS, max(1, CHUNK_BYTES // max(1, form.bytes_per_run)))
+        replicates = min(shape[1], runs)
+        return cls(form, shape, (max(1, min(shape[0], runs // replicates)), replicates), summary)
+
+    @property
+    def grid(self) -> tuple[int, int]:
+        return math.ceil(self.shape[0] / self.chunk_shape[0]), math.ceil(self.shape[1] / self.chunk_shape[1])
+
+    @property
+    def chunks(self) -> range:
+        return range(math.prod(self.grid))
+
+    def chunk_of(self, design: Array, replicate: Array) -> Array:
+        return design // self.chunk_shape[0] * self.grid[1] + replicate // self.chunk_shape[1]
+
+    def region(self, chunk: int) -> tuple[slice, slice]:
+        row, column = divmod(chunk, self.grid[1])
+        height, width = self.chunk_shape
+        return (
+            slice(row * height, min((row + 1) * height, self.shape[0])),
+            slice(column * width, min((column + 1) * width, self.shape[1])),
+        )
+
+    def to_json(self) -> dict[str, Any]:
+        return vars(self) | {"form": self.form.to_json()}
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Layout":
+        form = Form.from_json(stored["form"])
+        return cls(form, tuple(stored["shape"]), tuple(stored["chunk_shape"]), stored["summary"])

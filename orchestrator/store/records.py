@@ -1,0 +1,133 @@
+"""The one file format of everything outside the zarr store: checksummed JSON and raw arrays.
+
+swell <crc32 of the JSON, 8 hex digits> <its length, 12 digits>\\n
+{"header": {...}, "arrays": [[name, dtype, shape, crc32], ...]}
+the arrays' bytes, in that order
+"""
+
+import hashlib
+import json
+import math
+import os
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from orchestrator.errors import DamageError, SwellError
+from orchestrator.store.files import Bytes, checksum, write_durably
+
+Array = NDArray[Any]
+_FIRST_LINE = re.compile(rb"swell ([0-9a-f]{8}) (\d{12})\n")
+_FIRST_LINE_BYTES = 28
+
+
+@dataclass
+class Record:
+    header: dict[str, Any] = field(default_factory=dict)
+    arrays: dict[str, Array] = field(default_factory=dict)
+
+
+def write_record(path: Path, record: Record) -> None:
+    buffers = [_raw(array) for array in record.arrays.values()]
+    index = [
+        [name, array.dtype.str, array.shape, checksum(buffer)]
+        for (name, array), buffer in zip(record.arrays.items(), buffers, strict=True)
+    ]
+    text = json.dumps({"header": record.header, "arrays": index}).encode()
+    write_durably(path, [b"swell %08x %012d\n" % (checksum(text), len(text)), text, *buffers])
+
+
+def read_record(path: Path, only: Collection[str] | None = None) -> Record:
+    """Read and verify the header, and all arrays or `only` the named ones."""
+    with path.open("rb") as file:
+        file_bytes = os.fstat(file.fileno()).st_size
+        first = _FIRST_LINE.fullmatch(file.read(_FIRST_LINE_BYTES))
+        text = file.read(min(int(first[2]), file_bytes)) if first else b""
+        if not first or checksum(text) != int(first[1], 16) or len(text) != int(first[2]):
+            raise DamageError(path, "wrong checksum")
+        content = json.loads(text)
+        record = Record(content["header"])
+        offset = file.tell()
+        for name, dtype, shape, expected in content["arrays"]:
+            length = np.dtype(dtype).itemsize * math.prod(shape)
+            if only is None or name in only:
+                file.seek(offset)
+                buffer = bytearray(length)
+                if file.readinto(buffer) != length or checksum(buffer) != expected:
+                    raise DamageError(path, "wrong checksum")
+                record.arrays[name] = np.frombuffer(buffer, dtype).reshape(shape)
+            offset += length
+    if offset != file_bytes:
+        raise DamageError(path, "wrong length")
+    return record
+
+
+def write_twins(path: Path, record: Record) -> None:
+    """Store a record twice: for what no run can make again."""
+    write_record(path, record)
+    write_record(_twin(path), record)
+
+
+def read_twins(path: Path, only: Collection[str] | None = None) -> Record | None:
+    damaged = False
+    for copy in (path, _twin(path)):
+        try:
+            return read_record(copy, only)
+        except (FileNotFoundError, NotADirectoryError):
+            continue
+        except DamageError:
+            damaged = True
+    if damaged:
+        raise SwellError(
+            f"{path} and its copy are both damaged. Restore one from a backup, "
+            "or set its stage aside with `swell run --redo STAGE`."
+        )
+    return None
+
+
+def mend_twins(path: Path) -> list[DamageError]:
+    """Make both copies whole and equal, and say which was damaged."""
+    found = []
+    for copy in (path, _twin(path)):
+        try:
+            read_record(copy)
+        except DamageError as damage:
+            found.append(damage)
+        except FileNotFoundError:
+            pass
+    same = path.exists() and _twin(path).exists() and path.read_bytes() == _twin(path).read_bytes()
+    if (found or not same) and (record := read_twins(path)):
+        write_twins(path, record)
+    return found
+
+
+def remove_twins(path: Path) -> None:
+    _twin(path).unlink(missing_ok=True)
+    path.unlink(missing_ok=True)
+
+
+def fingerprint(*parts: Any) -> str:
+    """A short digest of JSON values and arrays."""
+
+    def describe(value: Any) -> Any:
+        if isinstance(value, np.ndarray | np.generic):
+            array = np.asarray(value)
+            return [array.dtype.str, array.shape, hashlib.sha256(_raw(array)).hexdigest()]
+        if isinstance(value, Mapping):
+            return dict(value)
+        raise TypeError(f"cannot fingerprint a {type(value).__name__}")
+
+    return hashlib.sha256(json.dumps(parts, default=describe, sort_keys=True).encode()).hexdigest()[:24]
+
+
+def _twin(path: Path) -> Path:
+    return path.with_name(path.name + ".copy")
+
+
+def _raw(array: Array) -> Bytes:
+    return np.ascontiguousarray(array).reshape(-1).view(np.uint8).data

@@ -1,0 +1,81 @@
+"""Arrays to and from the bytes of zarr files.
+
+zarr works on a store in memory. Its own writes are not synced, and a missing file reads as fill values,
+so the files themselves go through `files`.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.codecs import BloscCodec, Crc32cCodec
+from zarr.core.buffer import default_buffer_prototype
+from zarr.storage import MemoryStore
+
+from orchestrator.store.records import Array
+
+_STATIC_CHUNK_ROWS = 2**20
+
+
+@dataclass(frozen=True)
+class Variable:
+    dims: tuple[str, ...]
+    values: Array
+    attributes: dict[str, Any] = field(default_factory=dict)
+
+
+def encode_dates(variable: Variable) -> Variable:
+    """As the CF conventions have them, which xarray reads back as dates."""
+    if variable.values.dtype.kind != "M":
+        return variable
+    attributes = variable.attributes | {
+        "units": "seconds since 1970-01-01",
+        "calendar": "proleptic_gregorian",
+    }
+    return Variable(variable.dims, variable.values.astype("datetime64[s]").astype(np.int64), attributes)
+
+
+class ZarrImage:
+    """The files of one zarr group, by their path within it."""
+
+    def __init__(self, files: dict[str, bytes] | None = None) -> None:
+        buffer = default_buffer_prototype().buffer
+        self._buffers = {name: buffer.from_bytes(data) for name, data in (files or {}).items()}
+        self._store = MemoryStore(self._buffers)
+
+    def files(self) -> dict[str, bytes]:
+        return {name: buffer.to_bytes() for name, buffer in self._buffers.items()}
+
+    def array(self, name: str) -> Any:
+        return zarr.open_array(self._store, path=name, zarr_format=3, mode="r+")
+
+    def declare(
+        self,
+        name: str,
+        dims: tuple[str, ...],
+        shape: tuple[int, ...],
+        chunks: tuple[int, ...],
+        dtype: Any,
+        attributes: dict[str, Any] | None = None,
+    ) -> Any:
+        return zarr.create_array(
+            self._store,
+            name=name,
+            shape=shape,
+            chunks=tuple(max(1, size) for size in chunks),
+            dtype=dtype,
+            fill_value=np.nan if np.dtype(dtype).kind == "f" else None,
+            compressors=[BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"), Crc32cCodec()],
+            chunk_key_encoding={"name": "default", "separator": "."},
+            dimension_names=dims,
+            attributes=attributes,
+            config={"write_empty_chunks": True},
+        )
+
+    def add(self, name: str, variable: Variable) -> None:
+        variable = encode_dates(variable)
+        values, attributes = variable.values, variable.attributes
+        dtype = str if values.dtype.kind == "U" else values.dtype
+        chunks = tuple(min(size, _STATIC_CHUNK_ROWS) for size in values.shape)
+        self.declare(name, variable.dims, values.shape, chunks, dtype, attributes)[...] = values
