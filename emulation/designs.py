@@ -116,3 +116,33 @@ def _push_apart(design: Floats, rng: np.random.Generator) -> None:
             energy += now.sum(axis=0)
             energy[pair] = now.sum(axis=1)
             column[pair] = column[pair[::-1]]
+
+
+def stratified_subset(candidates: Floats, count: int, rng: np.random.Generator) -> Ints:
+    """The rows of `count` candidates that are evenly spread, each candidate being as likely as any other.
+
+    The candidates are halved along their widest axis, again and again, and one is drawn from each cell.
+    Unlike `spread_out`, this does not favour the edges.
+    """
+    chosen, cells = [], [(np.arange(len(candidates)), min(count, len(candidates)))]
+    while cells:
+        rows, wanted = cells.pop()
+        if wanted == 1:
+            chosen.append(rng.choice(rows))
+        elif wanted:
+            rows = rows[np.argsort(candidates[rows, np.argmax(candidates[rows].var(axis=0))], kind="stable")]
+            cut = len(rows) * (wanted // 2) // wanted
+            cells += [(rows[:cut], wanted // 2), (rows[cut:], wanted - wanted // 2)]
+    return rng.permutation(np.array(chosen, dtype=np.int64))
+
+
+def validation_design(existing: Floats, candidates: Floats, count: int, rng: np.random.Generator) -> Floats:
+    """Half far from the existing points, to test the variance; half near them, to test the length scales."""
+    from scipy.spatial import KDTree
+
+    far = candidates[spread_out(candidates, count - count // 2, avoid=existing[:5000])]
+    anchors = existing[np.resize(rng.permutation(len(existing)), count // 2)]
+    spacing = KDTree(existing).query(anchors, k=2)[0][:, 1].clip(max=0.5)
+    directions = rng.standard_normal(anchors.shape)
+    near = anchors + 0.25 * spacing[:, None] * directions / np.linalg.norm(directions, axis=1, keepdims=True)
+    return np.vstack([far, 1 - np.abs(1 - np.abs(near))])

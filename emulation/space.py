@@ -130,9 +130,12 @@ class Space:
     def features(self, natural: Floats) -> Floats:
         return self._by_column(Axis.features, natural)
 
-    def contains(self, natural: Floats) -> Flags:
+    def unit_features(self, unit: Floats) -> Floats:
+        return self.features(self.from_unit(unit))
+
+    def bounds_hold(self, natural: Floats) -> Flags:
         low, high = np.array([(axis.low, axis.high) for axis in self.axes]).reshape(-1, 2).T
-        return np.asarray(((natural >= low) & (natural <= high)).all(axis=1))
+        return np.asarray((natural >= low) & (natural <= high))
 
     def _by_column(self, convert: Any, points: Floats) -> Floats:
         result = np.empty(points.shape)

@@ -18,6 +18,7 @@ from orchestrator.campaign.simulator import Simulator, load_simulator
 from orchestrator.campaign.stage_settings import (
     STAGE_KINDS,
     DesignSettings,
+    EmulateSettings,
     HistoryMatchSettings,
     StageSettings,
     check_batch_size,
@@ -75,6 +76,27 @@ class Campaign:
             )
         return self.stages[name]
 
+    def confining_stage(self, stage: StageSettings) -> str | None:
+        """The calibrating stage whose result a stage works in: by `within`, or through the runs that it takes."""
+        if stage.parent_space or not stage.source:
+            return stage.parent_space
+        source = self.stages[stage.source]
+        return source.name if source.gives_space else self.confining_stage(source)
+
+    def emulated_outputs(self, stage: EmulateSettings, form: Form) -> list[str]:
+        place = ("stages", list(self.stages).index(stage.name), "outputs")
+        scalars = [name for name, dims in form.variables if not dims]
+        for name in stage.outputs or ():
+            if name not in form.dims_of:
+                raise self.file.error(
+                    place, f"the simulator has no output '{name}'. {suggest(name, form.dims_of)}"
+                )
+        if not scalars or not set(stage.outputs or ()) <= set(scalars):
+            raise self.file.error(
+                place, "only outputs that are single numbers can be emulated. Derive some with `summarise`."
+            )
+        return stage.outputs or scalars
+
     def check_names(self, form: Form) -> None:
         for name in self.parameters:
             if name in form.dims_of or name in form.dimension:
@@ -86,6 +108,9 @@ class Campaign:
 
     def check_targets(self, form: Form) -> None:
         quantities_of(self.targets.values(), form)
+        for stage in self.stages.values():
+            if isinstance(stage, EmulateSettings):
+                self.emulated_outputs(stage, form)
 
     def as_json(self) -> dict[str, Any]:
         return {

@@ -1,11 +1,11 @@
 """The `[parameters]` table."""
 
 import math
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import model_validator
 
-from emulation.space import Axis, Prior
+from emulation.space import Axis, Prior, Space
 from orchestrator.campaign.settings import Bounds, KeyProblem, Positive, Settings
 
 _PRIOR_KEYS: dict[str, tuple[str, ...]] = {
@@ -76,3 +76,9 @@ class Parameter(Settings):
             low, high = max(low, self.range[0]), min(high, self.range[1])
         first, second = [getattr(self, key) for key in _PRIOR_KEYS[self.prior]] or (0.0, 1.0)
         return Axis(name, low, high, self.prior, (first, second), self.scale == "log", self.type == "int")
+
+
+def stored_space(stage: dict[str, Any]) -> Space:
+    """The space that a stage ran in, from its stored state, whatever the campaign file says now."""
+    parameters = stage["description"]["shared"]["parameters"]
+    return Space([Parameter.model_validate(data).axis(name) for name, data in parameters.items()])

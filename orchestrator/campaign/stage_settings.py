@@ -9,7 +9,6 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 from orchestrator import limits
 from orchestrator.campaign.settings import Count, KeyProblem, Positive, Settings, as_list
 
-
 ByWave = Annotated[list[Count], Field(min_length=1), BeforeValidator(as_list)]
 Names = Annotated[list[str], Field(min_length=1), BeforeValidator(as_list)]
 
@@ -156,9 +155,51 @@ class HistoryMatchSettings(StageSettings):
         return self
 
 
+def _batches(value: object) -> object:
+    return (4 if value else 0) if isinstance(value, bool) else value
+
+
+class EmulateSettings(StageSettings):
+    from_: str = Field(alias="from")
+    outputs: Names | None = None
+    method: Literal["gp"] = "gp"
+    refine: Annotated[int, Field(ge=0, le=99), BeforeValidator(_batches)] = 0
+    points: Count | None = None
+    replicates: Count | None = None
+    validation: Annotated[int, Field(ge=0, le=2000)] = 0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.points and not self.refine:
+            raise KeyProblem(
+                "points", "counts the points of each refinement. Add `refine`, or remove the key."
+            )
+        check_batch_size(self.points or 1, self.replicates or 1)
+        return self
+
+    def commitments(self, batches: list[str]) -> Commitments:
+        refinements = sum(name.startswith("refine") for name in batches)
+        fixed = self.keys("from") if batches else {}
+        fixed |= self.keys("points") if refinements else {}
+        fixed |= self.keys("validation") if "validation" in batches else {}
+        least = {
+            "refine": min(self.refine, refinements),
+            "replicates": (self.replicates or 0) * bool(batches),
+        }
+        return Commitments(fixed, least)
+
+    def batch_shapes(self) -> list[tuple[int, int]]:
+        counts = [self.points or 0] * self.refine + [self.validation]
+        return [(count, self.replicates or 1) for count in counts if count]
+
+
 def for_wave(values: list[int], wave: int) -> int:
     """The last value of a list holds for all later waves. Waves count from 1."""
     return values[min(wave, len(values)) - 1]
 
 
-STAGE_KINDS: dict[str, type[Any]] = {"design": DesignSettings, "history_match": HistoryMatchSettings}
+STAGE_KINDS: dict[str, type[Any]] = {
+    "design": DesignSettings,
+    "emulate": EmulateSettings,
+    "history_match": HistoryMatchSettings,
+}

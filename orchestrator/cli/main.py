@@ -206,6 +206,24 @@ def export(campaign: Path, group: str, to: Path, outputs: tuple[str, ...]) -> No
     click.echo(f"Wrote {to}.")
 
 
+@swell.command()
+@_campaign
+@click.option("--stage", metavar="STAGE", required=True, help="An emulate stage.")
+@click.option(
+    "--at", type=click.Path(path_type=Path), required=True, help="A table with a column for each parameter."
+)
+@click.option("--to", type=click.Path(path_type=Path), required=True, help="The CSV file to write.")
+def predict(campaign: Path, stage: str, at: Path, to: Path) -> None:
+    """Ask a stage's emulators about new points."""
+    from orchestrator.predict import predict_table
+    from orchestrator.status import open_results
+    from orchestrator.words import printable
+
+    for warning in predict_table(open_results(campaign)[1], stage, at, to):
+        click.echo(printable(f"Warning: {warning}"), err=True)
+    click.echo(f"Wrote {to}.")
+
+
 def main() -> NoReturn:
     from orchestrator.signals import interruptible
     from orchestrator.words import printable

@@ -15,7 +15,7 @@ import psutil
 from orchestrator.errors import SwellError
 from orchestrator.execution.process import ChildEnded, ChildProcess, Limits, OutOfTime
 from orchestrator.execution.spec import ModelSpec, RunList
-from orchestrator.store.blocks import Block, Status, merge_blocks
+from orchestrator.store.blocks import Block, merge_blocks
 
 # A child killed from outside is no verdict on its run, so the run gets this many further tries.
 _FREE_RETRIES = 2

@@ -1,37 +1,22 @@
 """What a stage can ask of the driver."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
-from emulation.arrays import Flags, Floats
+from emulation.arrays import Floats
 from orchestrator import words
 from orchestrator.campaign.load import Campaign
-from orchestrator.campaign.quantities import Quantity, measure_all
 from orchestrator.campaign.stage_settings import StageSettings
 from orchestrator.errors import InputError
 from orchestrator.execution.dispatch import BatchRun, unpack
 from orchestrator.execution.pace import Pace
 from orchestrator.execution.pool import Pool
-from orchestrator.execution.tasks import in_thread
 from orchestrator.state import State
 from orchestrator.store.batch import Batch
-from orchestrator.store.blocks import Status
-from orchestrator.store.cube import read_chunk
 from orchestrator.store.forms import Form
-from orchestrator.store.plan import Layout, Plan, seed_key
+from orchestrator.store.plan import Plan, seed_key
 from orchestrator.store.records import Record, fingerprint, read_twins, write_twins
-
-
-@dataclass(frozen=True)
-class Measured:
-    """A batch's `points` (design, parameter), and `values` (design, replicate, quantity), NaN where missing."""
-
-    points: Floats
-    values: Floats
-    made: Flags
 
 
 @dataclass
@@ -64,6 +49,11 @@ class StageContext:
         self.state.stage(self.name).update(entries)
         self.state.save()
 
+    def source_batches(self, stage: str) -> list[Batch]:
+        """A stage's runs, with those that it took from an earlier one."""
+        earlier = self.campaign.stages[stage].source
+        return [*(self.source_batches(earlier) if earlier else ()), *self.results.batches(stage)]
+
     def run_batch(self, name: str, replicates: int, choose_points: Callable[[], Floats]) -> Batch:
         """A whole cube. Points that were chosen once stand, whatever has changed since."""
         batch, spec = self.results.batch(f"{self.name}/{name}"), self.campaign.simulator.spec
@@ -87,16 +77,6 @@ class StageContext:
             piece.unlink()
         return batch
 
-    def measure(self, batch: Batch, quantities: Sequence[Quantity]) -> Measured:
-        plan, layout = batch.plan(), batch.layout()
-        assert plan and layout
-        values = np.empty((*plan.shape, len(quantities)))
-        calls = [(batch, layout, index, quantities) for index in layout.chunks]
-        parts = self.pool.map(measure_chunk, calls, f"{batch.group}: reading", "chunks", where=in_thread)
-        for index, part in zip(layout.chunks, parts, strict=True):
-            values[layout.region(index)] = part
-        return Measured(plan.points, values, plan.planned)
-
     def _check(self, batch: Batch, form: Form) -> None:
         try:
             self.campaign.check_names(form)
@@ -106,10 +86,3 @@ class StageContext:
             batch.discard_runs()
             raise
         self.campaign.check_targets(form)
-
-
-def measure_chunk(batch: Batch, layout: Layout, index: int, quantities: Sequence[Quantity]) -> Floats:
-    chunk = read_chunk(batch, layout, index, {quantity.output for quantity in quantities})
-    values = measure_all(quantities, chunk.arrays)
-    values[chunk.arrays["status"] != Status.OK] = np.nan
-    return values

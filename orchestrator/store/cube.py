@@ -14,8 +14,8 @@ from orchestrator.store.files import damage_in, read_checked, write_tree
 from orchestrator.store.forms import Form
 from orchestrator.store.plan import Layout, Plan
 from orchestrator.store.records import Record, read_record, read_twins, write_record, write_twins
-from orchestrator.store.zarr_codec import Variable, ZarrImage
 from orchestrator.store.results import group_file
+from orchestrator.store.zarr_codec import Variable, ZarrImage
 
 RUN_DIMS = ("design", "replicate")
 ATTRIBUTES: dict[str, dict[str, Any]] = {

@@ -1,0 +1,47 @@
+"""Test problems that the benchmarks and the tests share."""
+
+import numpy as np
+from scipy.stats import qmc
+
+
+def het7_mean(x):
+    return (
+        10 * np.sin(np.pi * x[:, 0] * x[:, 1])
+        + 20 * (x[:, 2] - 0.5) ** 2
+        + 10 * x[:, 3]
+        + 5 * x[:, 4]
+        + x[:, 5]
+    )
+
+
+def het7_sd(x):
+    return 0.2 * np.exp(2 * x[:, 0] + x[:, 3])
+
+
+def het7(seed, points=400, replicates=5, fresh=5000):
+    """Training runs, and fresh runs to score on."""
+    rng = np.random.default_rng(seed)
+    x = np.repeat(qmc.LatinHypercube(7, rng=rng).random(points), replicates, axis=0)
+    x_new = rng.random((fresh, 7))
+    return [(inputs, rng.normal(het7_mean(inputs), het7_sd(inputs))) for inputs in (x, x_new)]
+
+
+def log_score(y, mean, variance):
+    return float(np.mean(-0.5 * (np.log(2 * np.pi * variance) + (y - mean) ** 2 / variance)))
+
+
+def coverage(y, mean, variance, z=1.959964):
+    return float(np.mean(np.abs(y - mean) <= z * np.sqrt(variance)))
+
+
+CURVE57_TRUTH = np.array([0.6, 0.4, 0.55, 0.3, 0.7, 0.45])
+
+
+def curve57(x, times=range(57)):
+    t, (x0, x1, x2, x3, x4, x5) = np.array(times), np.atleast_2d(x).T[:, :, None]
+    wave = np.exp(7 + 2 * x0) / (1 + np.exp(-(0.15 + 0.25 * x1) * (t - 18 - 14 * x2)))
+    return np.log(5 + 20 * x3 + wave) + 0.5 * x4 * np.exp(-(((t - 35 - 12 * x5) / 5) ** 2) / 2)
+
+
+def ishigami(x):
+    return np.sin(x[:, 0]) * (1 + 0.1 * x[:, 2] ** 4) + 7 * np.sin(x[:, 1]) ** 2

@@ -1,0 +1,66 @@
+"""What every emulator of one number offers."""
+
+import importlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from emulation.arrays import Floats, State
+
+# The module that restores each kind of stored emulator.
+_MODULES = {"gp": "emulation.gp", "nearest": "emulation.nearest"}
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """The simulator's mean, the variance of that estimate, and the variance from run to run."""
+
+    mean: Floats
+    variance: Floats
+    noise: Floats
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """At each training point: its runs' mean, its prediction from the other points, and two variances.
+
+    `variance` is that of the prediction, and `error` that of the runs' mean.
+    """
+
+    observed: Floats
+    predicted: Floats
+    variance: Floats
+    error: Floats
+
+
+class Emulator(Protocol):
+    def predict(self, x: ArrayLike) -> Prediction: ...
+
+    def predict_roughly(self, x: Floats) -> Prediction:
+        """The same mean and noise, with a cheap upper bound for the variance."""
+
+    def leave_one_out(self) -> HeldOut: ...
+
+    def to_state(self) -> State: ...
+
+
+class SmoothEmulator(Emulator, Protocol):
+    """An emulator with a joint distribution over points, as validation and sensitivity need."""
+
+    def covariance(self, x: Floats) -> Floats: ...
+
+    def draws(self, count: int, rng: np.random.Generator) -> Callable[[Floats], tuple[Floats, Floats]]:
+        """Plausible mean and noise functions, as x -> two arrays of shape (len(x), count)."""
+
+    def describe(self) -> str: ...
+
+    @property
+    def residual_freedom(self) -> int: ...
+
+
+def restore(state: State) -> Emulator:
+    emulator: Emulator = importlib.import_module(_MODULES[str(state["kind"])]).from_state(state)
+    return emulator

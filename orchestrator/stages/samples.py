@@ -1,0 +1,40 @@
+"""What a calibrating stage ends with: weighted samples of the parameters."""
+
+from typing import Any
+
+import numpy as np
+
+from emulation.arrays import Floats
+from emulation.weighted import quantiles
+from orchestrator.stages.context import StageContext
+from orchestrator.store.datasets import write_dataset
+from orchestrator.store.zarr_codec import Variable
+
+
+def write_samples(context: StageContext, points: Floats, weights: Floats, attributes: dict[str, Any]) -> None:
+    values = {
+        column.name: column.typed(points[:, index]) for index, column in enumerate(context.campaign.columns)
+    }
+    values |= {"weight": weights / (weights.sum() or 1), "sample": np.arange(len(points))}
+    variables = {name: Variable(("sample",), np.ascontiguousarray(array)) for name, array in values.items()}
+    write_dataset(context.results, f"{context.name}/samples", variables, attributes)
+
+
+def describe_parameters(context: StageContext, points: Floats, weights: Floats) -> list[str]:
+    """A line for each parameter: where the middle 95% lies, and how much that narrows the prior."""
+    lines = []
+    for axis, values in zip(context.campaign.space.axes, points.T, strict=True):
+        low, middle, high = ends = quantiles(values, weights, np.array([0.025, 0.5, 0.975]))
+        first, _, last = axis.to_unit(ends + 0.5 * axis.integer * np.array([-1, 0, 1]))
+        kept = (last - first) / 0.95
+        verdict = (
+            f"narrowed to {kept:.0%} of its prior" if kept >= 0.01 else "narrowed to under 1% of its prior"
+        )
+        verdict = verdict if kept < 0.85 else "hardly narrowed on its own"
+        if kept < 0.5 and axis.prior == "uniform" and min(first, 1 - last) < 0.04 * kept:
+            verdict += ", and pressed against the end of its range"
+        digits = int(np.clip(2 + np.log10(max(abs(low), abs(high), 1e-300) / max(high - low, 1e-300)), 3, 8))
+        lines.append(
+            f"{axis.name}: {low:.{digits}g} to {high:.{digits}g}, median {middle:.{digits}g} ({verdict})."
+        )
+    return lines
