@@ -79,7 +79,7 @@ class GaussianProcess:
     @property
     def residual_freedom(self) -> int:
         points = self._surface.points
-        return len(points.y) - self._surface.hyper.basis(points.x[:1]).shape[1]
+        return len(points.y) - len(self._surface.hyper.basis(points.x[:1])[0])
 
     def to_state(self) -> State:
         own = {

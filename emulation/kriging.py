@@ -131,10 +131,9 @@ class Surface:
 
     @classmethod
     def from_state(cls, state: State) -> "Surface":
-        numbers = (float(state[name]) for name in ("variance", "nugget", "noise_factor"))
-        hyper = Hyper(
-            cast(Kernel, str(state["kernel"])), state["scales"], *numbers, linear=bool(state["linear"])
-        )  # type: ignore[misc]
+        variance, nugget, factor = (float(state[name]) for name in ("variance", "nugget", "noise_factor"))
+        kernel = cast(Kernel, str(state["kernel"]))
+        hyper = Hyper(kernel, state["scales"], variance, nugget, factor, bool(state["linear"]))
         return cls(Points(state["x"], state["y"], state["noise"]), hyper)
 
     @cached_property

@@ -173,7 +173,7 @@ def _estimate(campaign: Campaign, form: Form, seconds: float, site: Site | None)
     yield (
         "info",
         (
-            f"The campaign makes up to {words.counted(runs, 'run')}: {runs * seconds / 3600:,.3g} core-hours, or "
+            f"The campaign makes up to {words.counted(runs, 'run')}: {words.core_hours(runs * seconds)}, or "
             f"{words.duration(math.ceil(runs / slots) * seconds)} on {words.counted(slots, 'core')}, plus queueing and "
             f"statistics. It stores up to {words.size(runs * (form.bytes_per_run + 17))} in about {files:,} files."
         ),

@@ -82,8 +82,8 @@ def _driving(campaign: Campaign, monitor: Monitor, as_job: bool) -> Iterator[tup
         try:
             if count := submission.clear_worker_jobs(results):
                 monitor.say(f"Cancelled {words.counted(count, 'worker job')} that an earlier driver left.")
-        except SlurmError as error:
-            monitor.warn(f"Could not look for an earlier driver's jobs: {error}")
+        except SlurmError as trouble:
+            monitor.warn(f"Could not look for an earlier driver's jobs: {trouble}")
         state = State(campaign)
         yield lease, state
     except BaseException as raised:

@@ -5,6 +5,16 @@ import shutil
 import textwrap
 
 
+def number(value: float, digits: int = 3) -> str:
+    """Rounded, and without an exponent where it needs none."""
+    rounded = float(f"{value:.{digits}g}")
+    return f"{rounded:.0f}" if 10**digits <= abs(rounded) < 1e7 else f"{value:.{digits}g}"
+
+
+def core_hours(seconds: float) -> str:
+    return "under 0.01 core-hours" if seconds < 36 else f"{number(seconds / 3600)} core-hours"
+
+
 def duration(seconds: float) -> str:
     if seconds < 1:
         return f"{seconds * 1000:.3g} ms"

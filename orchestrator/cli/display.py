@@ -72,10 +72,8 @@ class BarDisplay:
         self.progress.update(self._work, visible=activity is not None)
         if activity:
             # Never quite complete, which would stop the spinner for good.
-            counts = {"total": activity.total + 1e-6, "completed": activity.done}
-            self.progress.update(
-                self._work, description=activity.label, text=progress_text(activity), **counts
-            )  # type: ignore[arg-type]
+            self.progress.update(self._work, total=activity.total + 1e-6, completed=activity.done)
+            self.progress.update(self._work, description=activity.label, text=progress_text(activity))
 
 
 @contextlib.contextmanager

@@ -38,7 +38,7 @@ def show_status(read: Callable[[], dict[str, Any]], watch: bool) -> None:
 
 
 def render(status: dict[str, Any]) -> Group:
-    headline = [f"{status['core_hours']:,.3g} core-hours"]
+    headline = [words.core_hours(3600 * status["core_hours"])]
     if status["runs_per_second"]:
         headline.append(
             f"{words.rate(status['runs_per_second'])} on {words.counted(status['slots'], 'slot')}"

@@ -80,7 +80,8 @@ class ExistingCluster:
                 f"--scheduler: cannot connect to {scheduler}: {error}. Check the address and that it is running. "
                 "For tls:// addresses, set distributed.comm.tls in Dask's configuration."
             ) from None
-        if not self.client.scheduler.address.startswith(("tls://", "inproc://")):
+        connection: Any = self.client.scheduler
+        if not connection.address.startswith(("tls://", "inproc://")):
             monitor.warn("This scheduler does not use TLS: whoever can reach its port can run code as you.")
 
     def supervise(self, finished_tasks: int) -> int:

@@ -130,7 +130,7 @@ def _job(site: SiteSettings, results: Results, role: str, **command: Any) -> Any
             directives.append(f"--{option}={math.ceil(amount / 2**20)}M")
     minutes = round(site.walltime / 60)
     # The user's own jobqueue.yaml must not fill in what the site file leaves out.
-    unset = (
+    unset: tuple[str, ...] = (
         "queue",
         "account",
         "project",

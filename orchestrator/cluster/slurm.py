@@ -12,7 +12,14 @@ _ENDED = {"BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "NODE_FAI
 _ENDED |= {"PREEMPTED", "REVOKED", "TIMEOUT"}
 _KEPT_VARIABLES = ("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_CLUSTERS", "SLURM_JWT")
 # sbatch lets these override a script's directives, and squeue and scancel take them as filters.
-_DROPPED_PREFIXES = ("SLURM_", "SQUEUE_", "SCANCEL_", "SINFO_", "SBATCH_JOB_NAME", "SBATCH_TIMELIMIT")
+_DROPPED_PREFIXES: tuple[str, ...] = (
+    "SLURM_",
+    "SQUEUE_",
+    "SCANCEL_",
+    "SINFO_",
+    "SBATCH_JOB_NAME",
+    "SBATCH_TIMELIMIT",
+)
 _DROPPED_PREFIXES += ("SBATCH_OUTPUT", "SBATCH_ERROR", "SBATCH_WAIT", "SBATCH_NO_REQUEUE")
 
 

@@ -77,4 +77,4 @@ def _choose_probes(planned: Array) -> Array:
     points, replicates = planned.shape
     design = np.unique(np.linspace(0, points - 1, PROBES).round().astype(int))
     runs = (design[None, :] * replicates + np.arange(min(replicates, PROBES))[:, None]).reshape(-1)
-    return runs[planned.reshape(-1)[runs]][:PROBES]
+    return np.asarray(runs[planned.reshape(-1)[runs]][:PROBES])

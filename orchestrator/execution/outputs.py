@@ -57,7 +57,7 @@ def as_given(form: Form, values: Values) -> Mapping[Any, Any]:
 
 def _as_floats(name: object, output: Any) -> Array:
     if isinstance(output, np.ma.MaskedArray):
-        output = output.astype(float).filled(np.nan)
+        output = np.ma.filled(output.astype(float), np.nan)
     try:
         array = np.asarray(output)
         if array.size * 8 > limits.OUTPUT_BYTES_PER_RUN:

@@ -32,7 +32,7 @@ class Allowance:
     deadline: float = math.inf
     life: float = math.inf
     memory: float = field(default_factory=lambda: psutil.virtual_memory().total)
-    on_draining: Callable[[], None] = lambda: None
+    on_draining: Callable[[], object] = lambda: None
 
     @property
     def seconds_left(self) -> float:

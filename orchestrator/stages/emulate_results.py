@@ -61,7 +61,7 @@ def _stacked(parts: list[State], key: str, length: int = 0) -> Array:
     stacked = np.full((len(parts), *shape), np.nan)
     for row, part in enumerate(parts):
         if key in part:
-            stacked[(row, *map(slice, part[key].shape))] = part[key]
+            stacked[row : row + 1][:, *map(slice, part[key].shape)] = part[key]
     return stacked
 
 

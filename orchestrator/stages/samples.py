@@ -6,6 +6,7 @@ import numpy as np
 
 from emulation.arrays import Floats
 from emulation.weighted import quantiles
+from orchestrator import words
 from orchestrator.stages.context import StageContext
 from orchestrator.store.datasets import write_dataset
 from orchestrator.store.zarr_codec import Variable
@@ -35,6 +36,6 @@ def describe_parameters(context: StageContext, points: Floats, weights: Floats) 
             verdict += ", and pressed against the end of its range"
         digits = int(np.clip(2 + np.log10(max(abs(low), abs(high), 1e-300) / max(high - low, 1e-300)), 3, 8))
         lines.append(
-            f"{axis.name}: {low:.{digits}g} to {high:.{digits}g}, median {middle:.{digits}g} ({verdict})."
+            f"{axis.name}: {words.number(low, digits)} to {words.number(high, digits)}, median {words.number(middle, digits)} ({verdict})."
         )
     return lines

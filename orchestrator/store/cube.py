@@ -122,8 +122,8 @@ def mend_cube(batch: Batch) -> list[DamageError]:
     for path in batch.pieces():
         try:
             read_record(path)
-        except DamageError as damage:
-            found.append(damage)
+        except DamageError as piece_damage:
+            found.append(piece_damage)
             path.unlink()
     stored, plan = read_twins(batch.layout_path), batch.plan()
     if stored is None:

@@ -29,7 +29,7 @@ def run_seeds(key: int, design: Array, replicate: Array) -> Array:
         return state ^ (state >> np.uint64(31))
 
     by_design = mix(mix(design.astype(np.uint64)) ^ np.uint64(key))
-    return (mix(by_design ^ mix(replicate.astype(np.uint64))) >> np.uint64(16)).astype(np.int64)
+    return np.asarray(mix(by_design ^ mix(replicate.astype(np.uint64))) >> np.uint64(16), dtype=np.int64)
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ class Layout:
         return range(math.prod(self.grid))
 
     def chunk_of(self, design: Array, replicate: Array) -> Array:
-        return design // self.chunk_shape[0] * self.grid[1] + replicate // self.chunk_shape[1]
+        return np.asarray(design // self.chunk_shape[0] * self.grid[1] + replicate // self.chunk_shape[1])
 
     def region(self, chunk: int) -> tuple[slice, slice]:
         row, column = divmod(chunk, self.grid[1])

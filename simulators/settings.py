@@ -1,0 +1,23 @@
+"""A built-in model's parameters: defaults, overlaid with a run's values."""
+
+import difflib
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+Values = TypeVar("Values", bound=tuple[Any, ...])
+
+
+def with_defaults(kind: type[Values], params: Mapping[str, Any]) -> Values:
+    """`kind` is a NamedTuple with defaults. Each value takes its default's type, so that numba compiles once."""
+    defaults: dict[str, Any] = kind._field_defaults  # type: ignore[attr-defined]
+    for name in params:
+        if name not in defaults:
+            close = difflib.get_close_matches(name, defaults, n=1)
+            hint = f"Did you mean '{close[0]}'?" if close else f"It has: {', '.join(defaults)}."
+            raise ValueError(f"the model has no parameter '{name}'. {hint}")
+    return kind(**{name: type(defaults[name])(value) for name, value in params.items()})
+
+
+def require(condition: bool, problem: str) -> None:
+    if not condition:
+        raise ValueError(problem)
