@@ -1,5 +1,7 @@
 """Test problems that the benchmarks and the tests share."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.stats import qmc
 
@@ -45,3 +47,17 @@ def curve57(x, times=range(57)):
 
 def ishigami(x):
     return np.sin(x[:, 0]) * (1 + 0.1 * x[:, 2] ** 4) + 7 * np.sin(x[:, 1]) ** 2
+
+
+def curve57_wave(seed=0):
+    """The first wave on curve57: 500 runs, and targets at five times."""
+    from emulation import fit_gp
+    from emulation.implausibility import Observations, Rule, Wave
+    from emulation.wave_review import cuts
+
+    rng, times = np.random.default_rng(seed), (10, 20, 30, 40, 50)
+    x = qmc.LatinHypercube(6, rng=rng).random(500)
+    y, observed = rng.normal(curve57(x, times), 0.02), rng.normal(curve57(CURVE57_TRUTH, times)[0], 0.05)
+    targets = Observations(observed, observed, np.full(5, 0.05), np.zeros(5), np.zeros(5))
+    wave = Wave([fit_gp(x, column) for column in y.T], np.ones(5), np.arange(5), targets, Rule())
+    return replace(wave, order=np.argsort(-cuts(wave, rng.random((2000, 6))).by_observation))

@@ -15,11 +15,12 @@ from emulation.noise import Noise, fit_noise
 from emulation.replicates import Box, Replicates
 
 MOST_POINTS = 50_000
-_ESTIMATION_POINTS = 1200
+_ESTIMATION_POINTS, _NOISE_POINTS = 1200, 2000
 # The kernels to try next, when one has proved the best so far.
 _ROUGHER: dict[Kernel, tuple[Kernel, ...]] = {
     "squared exponential": ("matern 5/2",),
     "matern 5/2": ("matern 3/2", "separable matern 5/2"),
+    "matern 3/2": ("matern 1/2",),
     "separable matern 5/2": ("separable matern 3/2",),
 }
 # With few points the likelihood can have several peaks, and further starts are cheap.
@@ -129,8 +130,7 @@ def fit_gp(x: ArrayLike, y: ArrayLike) -> GaussianProcess:
 
 
 def fit_replicates(runs: Replicates, constant_noise: bool = False) -> GaussianProcess:
-    if len(runs.mean) > MOST_POINTS:
-        runs = runs.take(np.sort(np.random.default_rng(0).permutation(len(runs.mean))[:MOST_POINTS]))
+    runs = runs.subset(MOST_POINTS)
     box, centre = Box.around(runs.x), float(np.median(runs.mean))
     spread = float(np.sqrt(np.var(runs.mean - centre) + runs.squares.sum() / runs.count.sum()))
     unit = spread or 1.0
@@ -147,12 +147,14 @@ def fit_replicates(runs: Replicates, constant_noise: bool = False) -> GaussianPr
         )
         return GaussianProcess(box, centre, spread, surface, Noise(pooled))
     is_deterministic = runs.freedom.sum() >= 5 and not pooled
+    some = runs.subset(_NOISE_POINTS)
     if is_deterministic or ((runs.count > 1).mean() >= 0.5 and pooled and not constant_noise):
-        noise = fit_noise(runs.x, runs.squares, runs.freedom.astype(float))
+        noise = fit_noise(some.x, some.squares, some.freedom.astype(float))
         data = Points(runs.x, runs.mean, _error_of_means(runs, noise))
         hyper = _choose_kernel(data, replace(start, nugget=1e-3), np.inf)
     else:
-        data, hyper, noise = _fit_with_residuals(runs, start, pooled, constant_noise)
+        hyper, noise = _fit_with_residuals(some, start, pooled, constant_noise)
+        data = Points(runs.x, runs.mean, noise.at(runs.x) / runs.count)
     return GaussianProcess(box, centre, spread, Surface(data, hyper), noise)
 
 
@@ -190,7 +192,7 @@ def _choose_kernel(data: Points, start: Hyper, noise_freedom: float) -> Hyper:
 
 def _fit_with_residuals(
     runs: Replicates, start: Hyper, pooled: float, constant_noise: bool
-) -> tuple[Points, Hyper, Noise]:
+) -> tuple[Hyper, Noise]:
     """With few replicates, learn the mean and the noise in turn, the noise from the mean's residuals too."""
     freedom = float(runs.freedom.sum()) if pooled else 0.0
     data = Points(runs.x, runs.mean, (pooled or 0.05) / runs.count)
@@ -205,4 +207,4 @@ def _fit_with_residuals(
         noise, data = varying, Points(runs.x, runs.mean, varying.at(runs.x) / runs.count)
         hyper = replace(hyper, noise_factor=1.0)
         hyper, _ = estimate(Objective(data.subset(_ESTIMATION_POINTS), hyper), steps=40 if turn == 2 else 4)
-    return data, hyper, noise
+    return replace(hyper, noise_factor=1.0), noise

@@ -3,6 +3,7 @@
     squared exponential   exp(-r^2 / 2)
     Matern 5/2            (1 + s + s^2 / 3) exp(-s),  s = sqrt(5) r
     Matern 3/2            (1 + s) exp(-s),            s = sqrt(3) r
+    Matern 1/2            exp(-s),                    s = r
 
 A separable Matern is the product of one such factor for each input. It suits kinks that follow the axes.
 """
@@ -14,10 +15,17 @@ import numpy as np
 from emulation.arrays import Floats
 
 Kernel = Literal[
-    "squared exponential", "matern 5/2", "matern 3/2", "separable matern 5/2", "separable matern 3/2"
+    "squared exponential",
+    "matern 5/2",
+    "matern 3/2",
+    "matern 1/2",
+    "separable matern 5/2",
+    "separable matern 3/2",
 ]
 # Smaller correlations would multiply to subnormal numbers, which are a hundred times slower.
 _LEAST_EXPONENT = -100.0
+# Distances below this are rounding error.
+_LEAST_DISTANCE = 1e-5
 
 
 def correlations(kernel: Kernel, a: Floats, b: Floats) -> Floats:
@@ -32,7 +40,8 @@ def correlations(kernel: Kernel, a: Floats, b: Floats) -> Floats:
     s = _matern_distances(kernel, exponent)
     result = np.negative(s)
     np.exp(result, out=result)
-    result *= _polynomial(kernel, s)
+    if kernel != "matern 1/2":
+        result *= _polynomial(kernel, s)
     return result
 
 
@@ -57,7 +66,11 @@ def scale_derivatives(
     slope = values
     if kernel != "squared exponential":
         s = _matern_distances(kernel, _half_squared_distances(z, z))
-        slope = np.exp(-s) * (3 if kernel.endswith("3/2") else 5 / 3 * (1 + s))
+        slope = np.exp(-s)
+        if kernel == "matern 1/2":
+            slope *= (s > _LEAST_DISTANCE) / np.maximum(s, _LEAST_DISTANCE)
+        else:
+            slope *= 3 if kernel == "matern 3/2" else 5 / 3 * (1 + s)
     ones, inputs = np.ones(len(z)), z.shape[1]
     sums = slope @ (np.column_stack([ones, z, z * z]) * vector[:, None])
     lower *= slope.T
@@ -78,7 +91,7 @@ def frequencies(kernel: Kernel, count: int, inputs: int, rng: np.random.Generato
 
 
 def _twice_order(kernel: Kernel) -> float:
-    return 5.0 if kernel.endswith("5/2") else 3.0
+    return float(kernel[-3])
 
 
 def _half_squared_distances(a: Floats, b: Floats) -> Floats:

@@ -16,6 +16,7 @@ from scipy.linalg import blas, lapack, solve_triangular
 from emulation import kernels
 from emulation.arrays import Floats
 from emulation.kernels import Kernel
+from emulation.replicates import some_rows
 
 JITTER = 1e-10
 # The trend's coefficients have a very wide normal prior, which lets inputs be collinear.
@@ -34,9 +35,7 @@ class Points:
     noise: Floats
 
     def subset(self, count: int) -> "Points":
-        if len(self.y) <= count:
-            return self
-        rows = np.sort(np.random.default_rng(0).permutation(len(self.y))[:count])
+        rows = some_rows(len(self.y), count)
         return Points(self.x[rows], self.y[rows], self.noise[rows])
 
 

@@ -40,12 +40,18 @@ class Replicates:
         squares = np.add.reduceat(np.square(shifted - np.repeat(offset, count)), starts)
         return cls(x[starts], count, y[starts] + offset, squares)
 
-    def take(self, rows: Ints) -> "Replicates":
+    def subset(self, count: int) -> "Replicates":
+        rows = some_rows(len(self.mean), count)
         return Replicates(self.x[rows], self.count[rows], self.mean[rows], self.squares[rows])
 
     @property
     def freedom(self) -> Ints:
         return self.count - 1
+
+
+def some_rows(rows: int, most: int) -> Ints:
+    """A random choice, but always the same one."""
+    return np.sort(np.random.default_rng(0).permutation(rows)[:most])
 
 
 def as_inputs(x: ArrayLike, inputs: int | None = None) -> Floats:

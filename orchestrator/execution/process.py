@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import select
 import signal
 import socket
@@ -30,6 +31,10 @@ _WATCH_SECONDS = 0.1
 # Checks that touch the shared file system, or read all of /proc.
 _SLOW_CHECK_SECONDS = 2.0
 _PRINTED_BYTES = 4 * 2**20
+# What a stack dump says of Swell's own code.
+_OWN_FRAMES = re.compile(
+    rf'\n  File "({re.escape(str(Path(__file__).parent))}|<string>).*|\s*Extension modules.*'
+)
 _OUTSIDE_SIGNALS = (signal.SIGKILL, signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 # Leads the child's process group and ends it when the worker's pipe closes, however the worker died.
 _GUARD = "trap '' TERM INT HUP; read -r _; kill -s KILL 0"
@@ -196,7 +201,8 @@ class ChildProcess:
 
     def _end(self, status: Status, cause: str, doubtful: bool = False, row: int | None = None) -> ChildEnded:
         marked, began, offset = self._marker.read()
-        note = cause + printed_since(self._printed.fileno(), offset).partition("\nExtension modules")[0]
+        note = cause + printed_since(self._printed.fileno(), offset)
+        note = _OWN_FRAMES.sub("", note)
         self.close()
         return ChildEnded(status, note, marked if row is None else row, time.monotonic() - began, doubtful)
 

@@ -1,0 +1,89 @@
+import os
+
+# Before NumPy loads: several test processes share the cores.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from tests.helpers import ROOT, Project, needs
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def client():
+    """A real scheduler and worker on loopback, which spares most campaigns the start of their own."""
+    from distributed import Client, LocalCluster
+
+    addresses = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "worker_dashboard_address": "127.0.0.1:0",
+    }
+    with (
+        LocalCluster(
+            n_workers=1, threads_per_worker=2, processes=False, protocol="tcp://", **addresses
+        ) as cluster,
+        Client(cluster, set_as_default=False) as connected,
+    ):
+        yield connected
+
+
+@pytest.fixture
+def new_project(tmp_path, request):
+    made = []
+
+    def new(name="campaign"):
+        made.append(Project(tmp_path / name, lambda: request.getfixturevalue("client")))
+        return made[-1]
+
+    yield new
+    for project in made:
+        project.end_processes()
+
+
+@pytest.fixture
+def project(new_project):
+    return new_project()
+
+
+@pytest.fixture(scope="session")
+def reference_data():
+    folder = Path(os.environ.get("SWELL_REFERENCE_DATA", "/nowhere"))
+    needs(
+        folder.is_dir(), "published data that may not be shipped, in the folder named by SWELL_REFERENCE_DATA"
+    )
+    return folder
+
+
+@pytest.fixture(scope="session")
+def _slurm_folder():
+    needs(
+        shutil.which("slurmctld", path=os.environ["PATH"] + ":/usr/sbin"),
+        "SLURM (slurm-wlm, munge, iproute2)",
+    )
+    # Short, since it holds Unix sockets.
+    folder = Path(tempfile.mkdtemp(prefix="swell-slurm-", dir="/tmp"))
+    subprocess.run([ROOT / "slurm/mini-slurm", "up", folder], check=True, stdout=subprocess.DEVNULL)
+    yield folder
+    subprocess.run([ROOT / "slurm/mini-slurm", "down", folder], check=True)
+    shutil.rmtree(folder)
+
+
+@pytest.fixture
+def slurm(_slurm_folder, monkeypatch):
+    monkeypatch.setenv("SLURM_CONF", str(_slurm_folder / "slurm.conf"))
+    yield _slurm_folder
+    subprocess.run(["scancel", f"--user={os.getuid()}"], check=True)
+
+
+def pytest_collection_modifyitems(items):
+    """The tests that wait for wall times go first, so that the others fill their idle minutes."""
+    items.sort(key=lambda item: item.get_closest_marker("waits") is None)

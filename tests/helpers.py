@@ -1,0 +1,191 @@
+"""A campaign folder, driven as a user would, or from within the test's process."""
+
+import contextlib
+import json
+import os
+import subprocess
+import sys
+import textwrap
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+import xarray as xr
+
+from orchestrator.campaign.load import load_campaign
+from orchestrator.cluster.backends import Backend
+from orchestrator.driver import Options, run_campaign
+from orchestrator.status import campaign_status, open_results
+
+ROOT = Path(__file__).parents[1]
+SWELL = str(Path(sys.executable).with_name("swell"))
+
+HEAD = """
+seed = 3
+[simulator]
+model = "model.py:simulate"
+{simulator}
+[parameters]
+x = {{ range = [0, 1] }}
+z = {{ range = [0, 1] }}
+"""
+# Each run leaves a line in calls.txt as it starts.
+MODEL = """
+import os, signal, sys, time
+import numpy as np
+
+def simulate(params, rng):
+    x, z = params["x"], params["z"]
+    with open("calls.txt", "a") as calls:
+        calls.write(f"{{rng.bit_generator.seed_seq.entropy}}\\n")
+{body}
+    return {{"y": x + 2 * z + 0.05 * rng.normal(), "curve": x * np.arange(4) + rng.normal(size=4)}}
+"""
+TARGET = "[targets.y]\nvalue = 1.2\nsd = 0.02\n"
+
+
+def stage(name, kind, **keys):
+    lines = [f"{key.rstrip('_')} = {json.dumps(value)}" for key, value in keys.items()]
+    return "\n".join(["", "[[stages]]", f'name = "{name}"', f'kind = "{kind}"', *lines, ""])
+
+
+def needs(condition, what):
+    if not condition:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
+
+
+def wait_for(condition, seconds=90, pause=0.1):
+    end = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < end, f"gave up waiting after {seconds} s"
+        time.sleep(pause)
+    return result
+
+
+def queue(*options):
+    return subprocess.run(
+        ["squeue", "-h", "-o", "%i", *options], capture_output=True, text=True, check=True
+    ).stdout.split()
+
+
+def assert_same_results(one, other):
+    trees = [project.tree() for project in (one, other)]
+    assert sorted(trees[0].groups) == sorted(trees[1].groups)
+    assert trees[0].leaves[0].data_vars
+    for leaf in trees[0].leaves:
+        first, second = (tree[leaf.path].to_dataset().drop_vars("runtime", errors="ignore") for tree in trees)
+        xr.testing.assert_identical(first, second)
+
+
+class Messages(list):
+    def message(self, level, text):
+        self.append(text)
+
+    def refresh(self, activity, waiting):
+        pass
+
+
+class Project:
+    def __init__(self, folder, client):
+        self.folder, self._client, self._started = folder, client, []
+        self.results = folder / "results"
+        self.store = self.results / "store.zarr"
+        folder.mkdir(parents=True)
+
+    def write(self, name, text):
+        (self.folder / name).write_text(textwrap.dedent(text))
+        return self.folder / name
+
+    def simple(self, stages=None, body="", simulator=""):
+        """Parameters x and z, outputs y and curve, and `body` before the model returns."""
+        self.write("model.py", MODEL.format(body=textwrap.indent(textwrap.dedent(body), "    ")))
+        self.write(
+            "campaign.toml",
+            HEAD.format(simulator=simulator) + (stages or stage("a", "design", points=10, replicates=2)),
+        )
+        return self
+
+    def edit(self, old, new, name="campaign.toml"):
+        text = (self.folder / name).read_text()
+        assert old in text
+        (self.folder / name).write_text(text.replace(old, new))
+
+    def append(self, text, name="campaign.toml"):
+        self.write(name, (self.folder / name).read_text() + textwrap.dedent(text))
+
+    def site(self, **keys):
+        keys = {"partition": "main", "jobs": 2, "cores": 1, "walltime": "20m", "interface": "lo"} | keys
+        return str(
+            self.write("site.toml", "\n".join(f"{key} = {json.dumps(value)}" for key, value in keys.items()))
+        )
+
+    def run(self, **options):
+        """On the tests' own scheduler. Gives all that the driver said."""
+        said = Messages()
+        run_campaign(load_campaign(self.folder), Backend(scheduler=self._client()), Options(**options), said)
+        return "\n".join(said)
+
+    def swell(self, command, *arguments, code=0, **popen):
+        process = self.start(command, *arguments, **popen)
+        output = self.finish(process)
+        assert process.returncode == code, output
+        return output
+
+    def start(self, command, *arguments, **popen):
+        log = self.folder.parent / f"{self.folder.name}-{len(self._started)}.log"
+        popen.setdefault("cwd", self.folder.parent)
+        with log.open("w") as file:
+            process = subprocess.Popen(
+                [SWELL, command, self.folder, *map(str, arguments)], stdout=file, stderr=file, **popen
+            )
+        process.log = log
+        self._started.append(process)
+        return process
+
+    def finish(self, process, seconds=600):
+        process.wait(seconds)
+        output = process.log.read_text()
+        assert "orchestrator/" not in output.replace("orchestrator/cluster/shipped", ""), output
+        return output
+
+    def end_processes(self):
+        for process in self._started:
+            process.kill()
+            process.wait()
+
+    def status(self):
+        return campaign_status(*open_results(self.folder))
+
+    def runs(self, outcome="ok"):
+        return sum(stage["runs"][outcome] for stage in self.status()["stages"])
+
+    def findings(self, name):
+        return "\n".join(
+            next(stage for stage in self.status()["stages"] if stage["name"] == name)["findings"]
+        )
+
+    def calls(self):
+        file = self.folder / "calls.txt"
+        return file.read_text().split() if file.exists() else []
+
+    def tree(self):
+        return xr.open_datatree(self.store, engine="zarr", consolidated=False)
+
+    def open(self, group="a/runs"):
+        return xr.open_zarr(self.store, group=group, consolidated=False, chunks=None).load()
+
+
+def descendants(pid):
+    with contextlib.suppress(psutil.Error):
+        return psutil.Process(pid).children(recursive=True)
+    return []
+
+
+def still_running(processes):
+    def runs(process):
+        with contextlib.suppress(psutil.Error):
+            return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+        return False
+
+    return [process for process in processes if runs(process)]
