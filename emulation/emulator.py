@@ -11,7 +11,12 @@ from numpy.typing import ArrayLike
 from emulation.arrays import Floats, State
 
 # The module that restores each kind of stored emulator.
-_MODULES = {"gp": "emulation.gp", "nearest": "emulation.nearest"}
+_MODULES = {
+    "gp": "emulation.gp",
+    "nearest": "emulation.nearest",
+    "treed": "emulation.treed",
+    "first_order": "emulation.first_order",
+}
 
 
 @dataclass(frozen=True)
@@ -25,11 +30,12 @@ class Prediction:
 
 @dataclass(frozen=True)
 class HeldOut:
-    """At each training point: its runs' mean, its prediction from the other points, and two variances.
+    """At each training point x: its runs' mean, its prediction from the other points, and two variances.
 
     `variance` is that of the prediction, and `error` that of the runs' mean.
     """
 
+    x: Floats
     observed: Floats
     predicted: Floats
     variance: Floats

@@ -1,16 +1,21 @@
 """Fitting one output by a named method, so that a bad output is reported and stops nothing."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from emulation.arrays import Floats, State
 from emulation.diagnostics import Verdict, judge
+from emulation.emulator import SmoothEmulator
+from emulation.first_order import fit_forest, fit_linear
 from emulation.gp import fit_replicates
 from emulation.nearest import NearestRuns
 from emulation.replicates import Replicates
+from emulation.treed import fit_treed, log_density
 
 LEAST_POINTS = 4
+_TREED_POINTS = 2000
 
 
 @dataclass(frozen=True)
@@ -20,6 +25,43 @@ class Fit:
     state: State | None
     text: str
     verdict: Verdict | None = None
+
+
+def fit_best(runs: Replicates) -> SmoothEmulator:
+    """By the method with the best cross-validated log score. A later method must be clearly better to win."""
+    points = len(runs.mean)
+    methods = ["gp", "linear", "forest", "treed"][: 1 if points < 20 else 4 if points <= _TREED_POINTS else 3]
+    folds = np.random.default_rng(0).permutation(points) % 5
+    floor = 1e-12 * float(np.var(runs.mean)) + 1e-300
+
+    def scores(method: str) -> Floats:
+        parts = []
+        for fold in range(5 if points <= _TREED_POINTS // 3 else 1):
+            unseen = runs.take(folds == fold)
+            prediction = FITTERS[method](runs.take(folds != fold)).predict(unseen.x)
+            parts.append(
+                log_density(
+                    unseen.mean - prediction.mean,
+                    prediction.variance + prediction.noise / unseen.count + floor,
+                )
+            )
+        return np.concatenate(parts)
+
+    best, best_scores = methods[0], scores(methods[0]) if len(methods) > 1 else np.zeros(0)
+    for method in methods[1:]:
+        gains = (these := scores(method)) - best_scores
+        if gains.sum() > 1 + gains.std() * np.sqrt(len(gains)):
+            best, best_scores = method, these
+    return FITTERS[best](runs)
+
+
+FITTERS: dict[str, Callable[[Replicates], SmoothEmulator]] = {
+    "gp": fit_replicates,
+    "treed": fit_treed,
+    "linear": fit_linear,
+    "forest": fit_forest,
+    "auto": fit_best,
+}
 
 
 def fit_output(method: str, x: Floats, y: Floats) -> Fit:
@@ -32,7 +74,7 @@ def fit_output(method: str, x: Floats, y: Floats) -> Fit:
         return Fit(NearestRuns(runs).to_state(), "The nearest point's own runs.")
     try:
         with np.errstate(over="raise", invalid="raise"):
-            emulator = fit_replicates(runs)
+            emulator = FITTERS[method](runs)
             verdict = judge(emulator.leave_one_out())
     except (ArithmeticError, ValueError) as error:
         return Fit(None, f"Its fit failed ({error}). A `transform` may help.")

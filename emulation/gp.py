@@ -52,7 +52,13 @@ class GaussianProcess:
         error = self._surface.hyper.noise_factor * points.noise
         variance = np.maximum(total - error, 1e-9 * total) * self._variance_unit
         observed = self._centre + self._spread * points.y
-        return HeldOut(observed, observed - self._spread * residual, variance, error * self._spread**2)
+        return HeldOut(
+            self._box.from_unit(points.x),
+            observed,
+            observed - self._spread * residual,
+            variance,
+            error * self._spread**2,
+        )
 
     def draws(self, count: int, rng: np.random.Generator) -> Callable[[Floats], tuple[Floats, Floats]]:
         means = self._surface.draws(count, rng)
@@ -64,6 +70,9 @@ class GaussianProcess:
             return self._centre + self._spread * means(unit), self._spread**2 * noise
 
         return evaluate
+
+    def on_unit_box(self) -> tuple[Box, Surface]:
+        return self._box, self._surface
 
     def describe(self) -> str:
         if not self._spread:

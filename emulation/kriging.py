@@ -90,6 +90,10 @@ class Surface:
         precision = np.maximum(self._posterior.precision, 1e-300)
         return self._posterior.dual / precision, 1 / precision
 
+    def precision_matrix(self) -> Floats:
+        """P, of an exact process."""
+        return self._condition(np.eye(len(self.points.y))).dual
+
     def fitted(self) -> tuple[Floats, Floats]:
         """The mean at each point, and the share of that point's error that is left in its residual."""
         noise = self.hyper.noise_factor * self.points.noise

@@ -25,7 +25,7 @@ class NearestRuns:
 
     def leave_one_out(self) -> HeldOut:
         rows, error = self._tree.query(self._tree.data, k=2)[1][:, 1], self._noise / self.runs.count
-        return HeldOut(self.runs.mean, self.runs.mean[rows], error[rows], error)
+        return HeldOut(self.runs.x, self.runs.mean, self.runs.mean[rows], error[rows], error)
 
     def to_state(self) -> State:
         return {"kind": np.asarray("nearest"), **vars(self.runs)}

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from emulation.arrays import Floats, Ints
+from emulation.arrays import Flags, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,9 @@ class Replicates:
         return cls(x[starts], count, y[starts] + offset, squares)
 
     def subset(self, count: int) -> "Replicates":
-        rows = some_rows(len(self.mean), count)
+        return self.take(some_rows(len(self.mean), count))
+
+    def take(self, rows: Ints | Flags) -> "Replicates":
         return Replicates(self.x[rows], self.count[rows], self.mean[rows], self.squares[rows])
 
     @property
@@ -82,3 +84,8 @@ class Box:
         if varies.all():
             return (points - self.low) / (self.high - self.low)
         return (points - self.low)[:, varies] / (self.high - self.low)[varies]
+
+    def from_unit(self, unit: Floats) -> Floats:
+        points, varies = np.tile(self.low, (len(unit), 1)), self.high > self.low
+        points[:, varies] += unit * (self.high - self.low)[varies]
+        return points

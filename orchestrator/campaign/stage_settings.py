@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 from orchestrator import limits
 from orchestrator.campaign.settings import Count, KeyProblem, Positive, Settings, as_list
 
+Method = Literal["gp", "treed", "linear", "forest", "auto"]
 ByWave = Annotated[list[Count], Field(min_length=1), BeforeValidator(as_list)]
 Names = Annotated[list[str], Field(min_length=1), BeforeValidator(as_list)]
 
@@ -115,7 +116,7 @@ class HistoryMatchSettings(StageSettings):
     waves: Annotated[int, Field(ge=1, le=99)] = 3
     points: ByWave = [100]
     replicates: ByWave = [5]
-    method: Literal["gp", "none"] = "gp"
+    method: Literal[Method, "none"] = "gp"
     measure: Literal["max", "joint"] = "max"
     cutoff: Annotated[Positive, Field(le=30)] = 3.0
     rank: Count = 1
@@ -162,7 +163,7 @@ def _batches(value: object) -> object:
 class EmulateSettings(StageSettings):
     from_: str = Field(alias="from")
     outputs: Names | None = None
-    method: Literal["gp"] = "gp"
+    method: Method | None = None
     refine: Annotated[int, Field(ge=0, le=99), BeforeValidator(_batches)] = 0
     points: Count | None = None
     replicates: Count | None = None
@@ -176,6 +177,11 @@ class EmulateSettings(StageSettings):
             )
         check_batch_size(self.points or 1, self.replicates or 1)
         return self
+
+    @property
+    def chosen_method(self) -> str:
+        """Refinement crowds runs round a cliff, and only a treed process can make use of them."""
+        return self.method or ("treed" if self.refine else "gp")
 
     def commitments(self, batches: list[str]) -> Commitments:
         refinements = sum(name.startswith("refine") for name in batches)

@@ -224,6 +224,16 @@ def predict(campaign: Path, stage: str, at: Path, to: Path) -> None:
     click.echo(f"Wrote {to}.")
 
 
+@swell.command()
+@_campaign
+def report(campaign: Path) -> None:
+    """Write the findings and figures as one HTML page."""
+    from orchestrator.report.page import write_report
+    from orchestrator.status import open_results
+
+    click.echo(f"Wrote {write_report(*open_results(campaign))}.")
+
+
 def main() -> NoReturn:
     from orchestrator.signals import interruptible
     from orchestrator.words import printable

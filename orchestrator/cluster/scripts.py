@@ -151,6 +151,8 @@ def _job(site: SiteSettings, results: Results, role: str, **command: Any) -> Any
             cores=site.cores,
             processes=1,
             memory=site.job_memory or 0,
+            # Skipped below: it always writes --mem, which some sites reject.
+            job_mem="0",
             death_timeout=60,
             shebang="#!/bin/bash",
             worker_command=WORKER_MODULE,

@@ -67,14 +67,14 @@ def run(context: StageContext) -> None:
     names = [quantity.name for quantity in quantities]
     record = context.decide(
         "emulators",
-        [vars(training), unseen, names, settings.method],
+        [vars(training), unseen, names, settings.chosen_method],
         lambda: _analyse(context, training, unseen, names),
     )
     emulate_results.write(context, record)
 
 
 def _analyse(context: StageContext, training: Training, unseen: Flags, names: list[str]) -> Record:
-    space, method = context.campaign.space, context.settings.method
+    space, method = context.campaign.space, context.settings.chosen_method
     x, is_confined = training.x(space), context.campaign.confining_stage(context.settings) is not None
     fits = fit_each(context, training, method, context.name)
     fitted = [index for index, fit in enumerate(fits) if fit.state]
@@ -105,7 +105,7 @@ def _analyse(context: StageContext, training: Training, unseen: Flags, names: li
 
 def _refine(context: StageContext, training: Training, count: int, replicates: int, name: str) -> Floats:
     label, space = f"{context.name}/{name}", context.campaign.space
-    fits: list[Fit] = fit_each(context, training, context.settings.method, label)
+    fits: list[Fit] = fit_each(context, training, context.settings.chosen_method, label)
     points, point = np.unique(training.points, axis=0, return_inverse=True)
     counts = np.bincount(point.reshape(-1)[training.point], minlength=len(points))
     pool = starting_space(context).pool
@@ -156,10 +156,8 @@ def choose_refinement(
     count: int,
     replicates: int,
 ) -> Floats:
-    # Integer axes: a candidate stands for the whole number that it would be run at.
-    candidates = space.to_unit(space.from_unit(pool))
-    emulators = [restore(state) for state in states]
+    candidates, emulators = space.from_unit(pool), [restore(state) for state in states]
     rows = choose_runs(
-        emulators, space.unit_features, space.to_unit(points), counts, candidates, count, replicates
+        emulators, space.features(points), counts, space.features(candidates), count, replicates
     )
-    return np.concatenate([points, space.from_unit(pool)])[rows]
+    return np.concatenate([points, candidates])[rows]

@@ -9,6 +9,7 @@ from emulation.arrays import Floats
 from emulation.designs import spread_out
 from emulation.fitting import fit_failures
 from emulation.implausibility import Rule
+from emulation.replicates import some_rows
 from orchestrator import words
 from orchestrator.campaign.quantities import observations, quantities_of
 from orchestrator.campaign.stage_settings import HistoryMatchSettings, for_wave
@@ -29,7 +30,7 @@ from orchestrator.stages.within import Survivors, starting_space
 from orchestrator.store.batch import Batch
 from orchestrator.store.records import Record, read_twins
 
-_REVIEWED_POINTS = 2000
+_REVIEWED_POINTS, _REPORTED_RUNS = 2000, 1000
 # Another wave is not worth its runs if the last one cut little, and perfect emulators would cut little more.
 _SMALL_CUT, _SMALL_ROOM = 0.15, 0.05
 
@@ -46,6 +47,7 @@ class _Match:
         self.survivors = starting_space(context)
         self.earlier: list[Training] = []
         self.names: list[str] = []
+        self.new_runs = 0
 
     def run(self) -> None:
         context, settings = self.context, self.settings
@@ -94,6 +96,7 @@ class _Match:
             quantities = quantities_of(self.targets, form_of(batch))
             self.names = [quantity.name for quantity in quantities]
             parts.append(gather(self.context, batch, quantities))
+        self.new_runs = sum(len(part.point) for part in parts)
         if self.earlier:
             old = Training.join(self.earlier)
             call = (self.survivors.region, old.points)
@@ -141,6 +144,9 @@ class _Match:
                 "texts": [fit.text for fit in fits],
                 "failing": cuts.failing,
             }
+            # For the report. This wave's own runs come first in the training set.
+            record.header["transforms"] = [t.settings.transform for t in self.targets for _ in t.low]
+            record.arrays["runs"] = training.values[some_rows(self.new_runs, _REPORTED_RUNS)]
             for text in match_findings.emulator_warnings(record):
                 context.monitor.warn(f"{label}: {text}")
             return record
@@ -168,7 +174,8 @@ class _Match:
             (review,) = context.pool.map(
                 review_outcome, [(region, looked_at, not sample.volume)], f"{label}: reviewing"
             )
-            return Record(header | review, {"pool": sample.points})
+            waves = [path.relative_to(context.results.records).as_posix() for path, _ in region.waves]
+            return Record(header | review | {"waves": waves}, {"pool": sample.points})
 
         screened = context.decide(f"{name}-space", [region.digests, self.settings.candidates], compute)
         self.survivors = Survivors(region, screened.arrays["pool"], screened.header["volume"])

@@ -49,7 +49,7 @@ def test_the_reference_interval_is_the_thesiss():
 def test_verdicts_pass_widen_or_reject():
     rng = np.random.default_rng(0)
     held_out = lambda sd: HeldOut(
-        sd * rng.normal(size=100), np.zeros(100), np.full(100, 0.5), np.full(100, 0.5)
+        None, sd * rng.normal(size=100), np.zeros(100), np.full(100, 0.5), np.full(100, 0.5)
     )  # noqa: E731
     assert sum(judge(held_out(1)).passed for _ in range(200)) >= 197
     overconfident = held_out(2)
