@@ -61,3 +61,22 @@ def curve57_wave(seed=0):
     targets = Observations(observed, observed, np.full(5, 0.05), np.zeros(5), np.zeros(5))
     wave = Wave([fit_gp(x, column) for column in y.T], np.ones(5), np.arange(5), targets, Rule())
     return replace(wave, order=np.argsort(-cuts(wave, rng.random((2000, 6))).by_observation))
+
+
+TWO_MOONS = """
+import math
+
+def simulate(params, rng):
+    angle, radius = rng.uniform(-math.pi / 2, math.pi / 2), rng.normal(0.1, 0.01)
+    t1, t2 = params["t1"], params["t2"]
+    return {
+        "x1": radius * math.cos(angle) + 0.25 - abs(t1 + t2) / math.sqrt(2),
+        "x2": radius * math.sin(angle) + (t2 - t1) / math.sqrt(2),
+    }
+"""
+
+
+def two_moons_campaign(x1=0.0, x2=0.0):
+    """Without its stage."""
+    parameters = "[parameters]\nt1 = { range = [-1, 1] }\nt2 = { range = [-1, 1] }\n"
+    return f'[simulator]\nmodel = "model.py:simulate"\n{parameters}[targets.x1]\nvalue = {x1}\n[targets.x2]\nvalue = {x2}\n'

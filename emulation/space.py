@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
 from emulation.arrays import Flags, Floats
@@ -50,6 +51,10 @@ class Axis:
 
     def features(self, values: Floats) -> Floats:
         return np.log(values) if self.takes_logarithm else values
+
+    def coded(self, values: NDArray[Any]) -> Floats:
+        """Stored values as natural ones."""
+        return values.astype(float)
 
     @property
     def takes_logarithm(self) -> bool:

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from orchestrator import words
-from orchestrator.campaign.load import Campaign
-from orchestrator.campaign.stage_settings import STAGE_KINDS, StageSettings
+from orchestrator.campaign.campaign import Campaign
+from orchestrator.campaign.kinds import STAGE_KINDS
+from orchestrator.campaign.kinds.base import StageSettings
 from orchestrator.errors import InputError
 from orchestrator.store.records import fingerprint
 
@@ -26,7 +27,7 @@ def describe(campaign: Campaign, stage: StageSettings) -> Description:
     """All that a stage's results follow from. Defaults are left out, so that a new key changes nothing."""
     parent = stage.parent_space and describe(campaign, campaign.stages[stage.parent_space])
     if parent:
-        del parent["source"]
+        del parent["source"], parent["code"]
         for key in campaign.stages[stage.parent_space or ""].free_keys:
             parent["settings"].pop(key, None)
     design = campaign.design_files.get(stage.name)
@@ -37,13 +38,15 @@ def describe(campaign: Campaign, stage: StageSettings) -> Description:
                 name: parameter.as_brief_json() for name, parameter in campaign.parameters.items()
             },
             "the order of the parameters": ", ".join(campaign.parameters),
-            "simulator": campaign.simulator.identity,
+            "simulator": campaign.simulator.identity if "" in stage.model_names else None,
+            "models": {name: campaign.simulators[name].identity for name in stage.model_names if name},
             "the points in its file": design is not None and fingerprint(design)[:8],
             "the stage that it is `within`": bool(parent) and fingerprint(parent)[:8],
         },
-        "source": campaign.simulator.source,
+        "source": campaign.source_of(stage.model_names),
         "settings": stage.as_brief_json(),
         "targets": {target.name: target.as_json() for target in campaign.targets_of(stage)},
+        "code": stage.code_digests(campaign),
     }
 
 
@@ -67,7 +70,11 @@ def judge(campaign: Campaign, state: dict[str, Any], redo: Sequence[str], accept
         source_edits = _source_edits(stored["source"], now["source"])
         if not edits and not source_edits:
             continue
-        if not any(batch.tally().ok for batch in batches) and not set(stage.upstream) & conflicts.keys():
+        # A stage that simulated nothing can be made again for free.
+        has_paid_runs = stored["source"] and any(
+            b.tally().ok for b in (*batches, *campaign.results.journals(name))
+        )
+        if not has_paid_runs:
             verdict.discard.append(name)
         elif edits or not accept_source:
             only_source = only_source and not edits
@@ -94,11 +101,12 @@ def _edits(stored: Description, now: Description, batches: list[str]) -> Iterato
             yield f"{key} fell from {least} to {after.least[key]}"
     if before.follows_targets:
         yield from _differences(stored["targets"], now["targets"], "targets")
+        yield from _differences(stored["code"], now["code"])
 
 
 def _source_edits(stored: dict[str, str], now: dict[str, str]) -> list[str]:
-    if stored["model"] != now["model"]:
-        return [f"the model was {stored['model']} and is now {now['model']}"]
+    if stored.get("model") != now.get("model"):
+        return [f"the model was {stored.get('model')} and is now {now.get('model')}"]
     changed = sorted(name for name in {*stored, *now} if stored.get(name) != now.get(name))
     return [f"the model's source changed ({words.listed(changed)})"] if changed else []
 

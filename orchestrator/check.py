@@ -9,7 +9,7 @@ import numpy as np
 
 from emulation.designs import latin_hypercube
 from orchestrator import changes, words
-from orchestrator.campaign.load import Campaign
+from orchestrator.campaign.campaign import Campaign
 from orchestrator.campaign.quantities import observations, quantities_of
 from orchestrator.campaign.targets import TRANSFORMS
 from orchestrator.cluster.backends import available_cores
@@ -44,22 +44,31 @@ def check_campaign(campaign: Campaign, site: Site | None) -> Iterator[Line]:
         yield "info", f"{site.file.path}: SLURM accepts its jobs."
         if problem := try_setup(site, campaign.file.path.resolve().parent):
             yield "warning", problem
-    yield "info", "Making a pilot run on this machine."
+    pilots = {}
+    for model in dict.fromkeys(name for stage in campaign.stages.values() for name in stage.model_names):
+        pilots[model] = yield from _try_model(campaign.variant(model))
+        if site:
+            check_run_fits(site, float(pilots[model].runtime[0]), "the pilot run's time")
+    yield from _what_was_read(campaign, pilots)
+    if pilots:
+        yield from _estimate(campaign, max(pilots.values(), key=lambda run: run.runtime[0]), site)
+
+
+def _try_model(campaign: Campaign) -> Generator[Line, None, Block]:
+    """Gives the quickest pilot run."""
+    yield "info", f"Making a pilot run{f' of {campaign.model}' * bool(campaign.model)} on this machine."
     with tempfile.TemporaryDirectory() as session:
         slot = Slot(Path(session))
         try:
             runs = yield from _pilot(campaign, slot)
         finally:
             slot.close()
-    form, seconds = runs[0].form, min(float(run.runtime[0]) for run in runs)
-    campaign.check_names(form)
-    campaign.check_targets(form)
-    yield "info", f"A run takes {words.duration(seconds)}, and gives {_describe(form)}."
+    quickest = min(runs, key=lambda run: run.runtime[0])
+    campaign.check_names(quickest.form)
+    campaign.check_outputs(quickest.form)
+    yield "info", f"A run takes {words.duration(quickest.runtime[0])}, and gives {_describe(quickest.form)}."
     yield from _repeatability(runs)
-    yield from _what_was_read(campaign, runs[0])
-    if site:
-        check_run_fits(site, seconds, "the pilot run's time")
-    yield from _estimate(campaign, form, seconds, site)
+    return quickest
 
 
 def _pilot(campaign: Campaign, slot: Slot) -> Generator[Line, None, list[Block]]:
@@ -129,13 +138,18 @@ def _describe(form: Form) -> str:
     return words.listed([one(name) for name in form.dims_of], most=12)
 
 
-def _what_was_read(campaign: Campaign, pilot: Block) -> Iterator[Line]:
+def _what_was_read(campaign: Campaign, pilots: dict[str, Block]) -> Iterator[Line]:
     for name, points in campaign.design_files.items():
         spans = (
             f"{n} {c.min():.6g} to {c.max():.6g}" for n, c in zip(campaign.parameters, points.T, strict=True)
         )
         yield "info", f"Stage {name}: read {words.counted(len(points), 'point')}; {', '.join(spans)}."
+    examples = list(pilots.values())
     for target in campaign.targets.values():
+        pilot = next((run for run in examples if target.output in run.form.dims_of), None)
+        if pilot is None:
+            yield "warning", f"No run gives the output '{target.output}' of the target {target.name}."
+            continue
         quantities, observed = quantities_of([target], pilot.form), observations([target])
         transform = target.settings.transform
         natural = TRANSFORMS[transform][1]
@@ -159,13 +173,15 @@ def _what_was_read(campaign: Campaign, pilot: Block) -> Iterator[Line]:
         yield "info", "\n".join(lines)
 
 
-def _estimate(campaign: Campaign, form: Form, seconds: float, site: Site | None) -> Iterator[Line]:
-    runs = files = 0
+def _estimate(campaign: Campaign, pilot: Block, site: Site | None) -> Iterator[Line]:
+    form, seconds = pilot.form, float(pilot.runtime[0])
+    runs = stored = files = 0
     for name, stage in campaign.stages.items():
         shapes = stage.batch_shapes()
         if name in campaign.design_files:
             shapes = [(len(campaign.design_files[name]), shapes[0][1])]
-        runs += sum(points * replicates for points, replicates in shapes)
+        kept = sum(points * replicates for points, replicates in shapes)
+        runs, stored = runs + max(kept, stage.most_runs()), stored + kept
         arrays = len(form.dims_of) + 2
         per_cube = arrays + 2 * (len(campaign.parameters) + len(form.dimensions) + 3) + 5
         files += sum(per_cube + len(Layout.choose(form, shape, "").chunks) * (arrays + 1) for shape in shapes)
@@ -175,6 +191,6 @@ def _estimate(campaign: Campaign, form: Form, seconds: float, site: Site | None)
         (
             f"The campaign makes up to {words.counted(runs, 'run')}: {words.core_hours(runs * seconds)}, or "
             f"{words.duration(math.ceil(runs / slots) * seconds)} on {words.counted(slots, 'core')}, plus queueing and "
-            f"statistics. It stores up to {words.size(runs * (form.bytes_per_run + 17))} in about {files:,} files."
+            f"statistics. It stores up to {words.size(stored * (form.bytes_per_run + 17))} in about {files:,} files."
         ),
     )

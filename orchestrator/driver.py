@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from orchestrator import changes, words
-from orchestrator.campaign.load import Campaign
+from orchestrator.campaign.campaign import Campaign
 from orchestrator.cluster import submission
 from orchestrator.cluster.backends import Backend
 from orchestrator.cluster.site import usable_seconds
@@ -162,12 +162,13 @@ def _mend(state: State, monitor: Monitor) -> None:
 
 def _stages_due(state: State, until: str | None) -> dict[str, str]:
     """The stages with work to do, and a digest of all that each follows from."""
-    campaign, summary = state.campaign, state.campaign.simulator.spec.summary
+    campaign = state.campaign
     digests: dict[str, str] = {}
     due, reached = {}, False
     for name, stage in campaign.stages.items():
         description = changes.describe(campaign, stage) | {"source": None}
-        digests[name] = fingerprint(description, summary, [digests[earlier] for earlier in stage.upstream])
+        summaries = [campaign.simulators[model].spec.summary for model in stage.model_names]
+        digests[name] = fingerprint(description, summaries, [digests[earlier] for earlier in stage.upstream])
         stored = state.stage(name)
         is_current = stored["state"] == "done" and stored.get("digest") == digests[name]
         if not is_current or not all(batch.is_packed() for batch in state.results.batches(name)):

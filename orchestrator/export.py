@@ -12,6 +12,7 @@ import h5py
 import numpy as np
 import pandas as pd
 
+from emulation.weighted import resample
 from orchestrator.errors import InputError, suggest
 from orchestrator.store.batch import Batch
 from orchestrator.store.chunks import Chunk
@@ -36,6 +37,8 @@ def export_group(results: Results, group: str, to: Path, outputs: Sequence[str] 
     with replacing(to) as partial:
         if to.suffix.lower() == ".nc":
             _write_netcdf(partial, *parts)
+            if "weight" in parts[0] and "sample" in parts[0]:
+                _add_posterior_group(partial, parts[0])
         else:
             with partial.open("w", newline="", encoding="utf-8") as file:
                 _write_csv(file, *parts[:2])
@@ -128,6 +131,29 @@ def _write_netcdf(
             for name, variable in variables.items():
                 target = file.variables[name] if name in file.variables else create(name, variable)
                 target[tuple(region.values())] = variable.values
+
+
+def _add_posterior_group(path: Path, samples: dict[str, Variable]) -> None:
+    """Draws of equal weight on (chain, draw), where ArviZ looks for them."""
+    weights = samples["weight"].values
+    chains = len(np.unique(samples["chain"].values)) if "chain" in samples else 1
+    rows = np.arange(len(weights))
+    if len(weights) and np.ptp(weights):
+        rows = resample(weights, len(weights), np.random.default_rng(0))
+    with h5netcdf.File(path, "a") as file:
+        group = file.create_group("posterior")
+        group.dimensions = {"chain": chains, "draw": len(rows) // chains}
+        for dim, size in (("chain", chains), ("draw", len(rows) // chains)):
+            group.create_variable(dim, (dim,), data=np.arange(size))
+        for name, variable in samples.items():
+            if name not in ("sample", "weight", "chain", "draw"):
+                values = variable.values[rows].reshape(chains, -1)
+                values = (
+                    np.unique(values, return_inverse=True)[1].reshape(values.shape)
+                    if values.dtype.kind in "Ub"
+                    else values
+                )
+                group.create_variable(name, ("chain", "draw"), data=values)
 
 
 def _write_csv(file: TextIO, whole: dict[str, Variable], parts: Iterator[Part]) -> None:

@@ -55,7 +55,9 @@ def _plan(results: Results, group: str, design: int, replicate: int) -> Plan:
 def _run(path: Path, group: str, design: int, replicate: int) -> int:
     campaign = load_campaign(path)
     plan = _plan(campaign.results, group, design, replicate)
-    model = Model(campaign.simulator.spec)
+    if plan.model not in campaign.simulators:
+        raise InputError(f"--batch: {campaign.file.path} has no simulator for the runs of {group}.")
+    model = Model(campaign.variant(plan.model).simulator.spec)
     ((params, seed),) = model.arguments(run_list(plan, np.array([design]), np.array([replicate])))
     print(
         f"{group}, design {design}, replicate {replicate}: {plan.describe(design)}; seed {seed}", flush=True

@@ -5,7 +5,7 @@ import importlib.metadata
 import platform
 from typing import Any
 
-from orchestrator.campaign.load import Campaign
+from orchestrator.campaign.campaign import Campaign
 from orchestrator.store.files import write_tree
 from orchestrator.store.records import fingerprint
 from orchestrator.store.results import FORMAT_VERSION, group_file
@@ -32,7 +32,7 @@ class State:
         self.data |= {
             "name": campaign.name,
             "campaign": campaign.as_json(),
-            "source": campaign.simulator.source,
+            "source": campaign.source_of(list(campaign.simulators)),
         }
         self.data.setdefault("versions", _versions())
 

@@ -1,5 +1,6 @@
 """How a campaign stands, from stored files alone. It never imports the model, and it stays quick."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -107,6 +108,9 @@ def _stage_status(
         tally = batch.tally()
         total.add(tally)
         batches.append({"group": batch.group, "runs": _runs(tally)})
+    for journal in results.journals(name) if "kind" in stored else ():
+        tally = journal.tally()
+        total.add(replace(tally, planned=tally.ok + tally.failed))
     state = stored.get("state", "new")
     if (state == "running" and campaign_state != "running") or (state == "done" and total.pending):
         state = "interrupted"
@@ -120,6 +124,7 @@ def _stage_status(
         "batches": batches,
         "failures": [{"cause": cause, "runs": count} for cause, count in total.causes.most_common()],
         "steps": stored.get("steps", []),
+        "reached_goal": stored.get("reached_goal"),
         "findings": stored.get("findings", []) if state == "done" else [],
     }
 
@@ -129,7 +134,7 @@ def _runs(tally: Tally) -> dict[str, int]:
 
 
 def _expected_runs(written: dict[str, Any]) -> int:
-    from orchestrator.campaign.stage_settings import STAGE_KINDS
+    from orchestrator.campaign.kinds import STAGE_KINDS
 
     try:
         return int(STAGE_KINDS[written["kind"]].model_validate(written).most_runs())

@@ -3,7 +3,7 @@
 import shlex
 import time
 
-from orchestrator.campaign.load import Campaign
+from orchestrator.campaign.campaign import Campaign
 from orchestrator.cluster import scripts, slurm, submission
 from orchestrator.cluster.site import Site
 from orchestrator.cluster.site_check import check_site, try_setup

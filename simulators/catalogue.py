@@ -12,6 +12,10 @@ class BuiltIn:
 
 
 MODELS = {
+    "belief_ring": BuiltIn("simulators.belief_ring", 1),
+    "epidemic": BuiltIn("simulators.epidemic", 1),
+    "sir": BuiltIn("simulators.sir", 1),
+    "wedding_ring": BuiltIn("simulators.wedding_ring", 1),
     "easterlin": BuiltIn("simulators.easterlin", 1),
     "uk_microsim": BuiltIn("simulators.uk_microsim", 1),
 }

@@ -1,12 +1,18 @@
 """The `[parameters]` table."""
 
 import math
+import re
 from typing import Any, Literal, Self
 
 from pydantic import model_validator
 
 from emulation.space import Axis, Prior, Space
-from orchestrator.campaign.settings import Bounds, KeyProblem, Positive, Settings
+from orchestrator import limits
+from orchestrator.campaign.settings import Bounds, KeyProblem, Positive, Settings, parse
+from orchestrator.campaign.toml_file import Place, TomlFile
+from orchestrator.store.forms import CUBE_NAMES, is_storable_name
+
+RESERVED_NAMES = (*CUBE_NAMES, "time", "age", "sample", "weight")
 
 _PRIOR_KEYS: dict[str, tuple[str, ...]] = {
     "uniform": (),
@@ -78,7 +84,29 @@ class Parameter(Settings):
         return Axis(name, low, high, self.prior, (first, second), self.scale == "log", self.type == "int")
 
 
-def stored_space(stage: dict[str, Any]) -> Space:
+def stored_space(stage: dict[str, Any], model: str = "") -> Space:
     """The space that a stage ran in, from its stored state, whatever the campaign file says now."""
-    parameters = stage["description"]["shared"]["parameters"]
+    shared = stage["description"]["shared"]
+    parameters = (
+        shared["models"][model].get("parameters", shared["parameters"]) if model else shared["parameters"]
+    )
     return Space([Parameter.model_validate(data).axis(name) for name, data in parameters.items()])
+
+
+def load_parameters(tables: dict[str, Any], file: TomlFile, place: Place) -> dict[str, Parameter]:
+    if len(tables) > limits.PARAMETERS:
+        raise file.error(place, f"there are more than the limit of {limits.PARAMETERS}. Fix some.")
+    for name, data in tables.items():
+        if name in RESERVED_NAMES:
+            raise file.error(
+                (*place, name), f"'{name}' is a dimension or variable of the stored results. Rename it."
+            )
+        if not is_storable_name(name) or re.search(r"\s", name):
+            raise file.error(
+                (*place, name), "a name starts with a letter, and holds no space or slash. Rename it."
+            )
+        if not isinstance(data, dict):
+            raise file.error(
+                (*place, name), "write { range = [low, high] }. Constants go under `fixed` in [simulator]."
+            )
+    return {name: parse(Parameter, data, file, (*place, name)) for name, data in tables.items()}

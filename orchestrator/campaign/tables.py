@@ -50,7 +50,7 @@ class Table:
         return InputError(f"{self.path}, line {self.lines[row]}, column '{column}': {problem}")
 
 
-def read_table(path: Path) -> Table:
+def read_table(path: Path, keys: object = None) -> Table:
     try:
         if path.stat().st_size > limits.TABLE_BYTES:
             raise InputError(f"{path} is over the limit of {words.size(limits.TABLE_BYTES)}. Split it.")

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from orchestrator import words
-from orchestrator.campaign.load import Campaign
+from orchestrator.campaign.campaign import Campaign
 from orchestrator.cluster import scripts, slurm
 from orchestrator.cluster.dask_settings import LOOPBACK, host_address
 from orchestrator.cluster.jobs import WorkerJobs

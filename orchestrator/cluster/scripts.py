@@ -118,7 +118,8 @@ def _job(site: SiteSettings, results: Results, role: str, **command: Any) -> Any
     with mock.patch("signal.signal"):
         from dask_jobqueue.slurm import SLURMJob
 
-    directives = [f"--chdir={_quoted(str(results.logs))}", f"--output={role}-%j.log", "--open-mode=append"]
+    log = f"{str(results.logs).replace('%', '%%')}/{role}-%j.log"
+    directives = [f"--output={_quoted(log)}", "--open-mode=append"]
     # Swell replaces a lost worker job itself.
     directives.append("--requeue" if role == "driver" else "--no-requeue")
     if site.mode == "allocation":

@@ -7,7 +7,7 @@ from pathlib import Path
 import psutil
 
 from orchestrator import words
-from orchestrator.campaign.load import Campaign
+from orchestrator.campaign.campaign import Campaign
 from orchestrator.cluster import scripts, slurm
 from orchestrator.cluster.site import Site, slurm_time, usable_seconds
 from orchestrator.errors import suggest
@@ -16,7 +16,12 @@ from orchestrator.errors import suggest
 def check_site(site: Site, campaign: Campaign, with_driver: bool = False) -> None:
     """`sbatch --test-only` passes a partition that is down and a wall time over its limit, so ask sinfo too."""
     settings = site.settings
-    check_run_fits(site, campaign.simulator.settings.timeout, "the simulator's `timeout`", with_driver)
+    check_run_fits(
+        site,
+        max((each.settings.timeout or 0 for each in campaign.simulators.values()), default=0),
+        "the simulator's `timeout`",
+        with_driver,
+    )
     try:
         partitions = _partitions()
         _check_partition(site, partitions, "partition", "walltime")

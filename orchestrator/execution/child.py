@@ -78,6 +78,9 @@ class _Server:
     def summarise(self, blocks: list[Any]) -> list[Any]:
         return [part for block in blocks for part in self.model.summarise_again(block)]
 
+    def distances(self, *arguments: Any) -> Any:
+        return self.model.distances(*arguments)
+
     def simulate(self, runs: RunList, seconds: float) -> None:
         """Make runs in order until they are done, one fails, or the time is used up."""
         began = flushed = time.monotonic()

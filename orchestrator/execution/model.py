@@ -21,6 +21,7 @@ from orchestrator.execution.outputs import ShapeError, Values, as_given, normali
 from orchestrator.execution.spec import ModelSpec, RunList
 from orchestrator.store.blocks import Block, Status, merge_blocks
 from orchestrator.store.forms import Form
+from orchestrator.store.records import Array
 
 _OWN_PACKAGES = ("orchestrator", "emulation", "simulators")
 _NOTE_CHARACTERS = 6000
@@ -45,6 +46,7 @@ class Model:
         self.simulate = loaded[id(spec.model)]
         self.summarise = loaded[id(spec.summarise)] if spec.summarise else None
         self._seed_numba = None if spec.model.is_built_in else _numba_seeder()
+        self._distances: dict[object, Callable[..., Any]] = {}
         self._has_mutable_values = any(isinstance(value, list | dict) for value in spec.fixed.values())
 
     def arguments(self, runs: RunList) -> Iterator[tuple[dict[str, Any], int]]:
@@ -95,6 +97,32 @@ class Model:
         except (Exception, SystemExit) as error:
             return replace(outcome, note=describe(error))
         return replace(outcome, form=form, values=outcome.values | derived)
+
+    def distances(
+        self, function: Function, sizes: dict[str, int], simulated: Array, observed: Array
+    ) -> Array:
+        """The user's distance, which gets two mappings from each target's name to its value or values."""
+        key = (function.path, function.module, function.name)
+        if key not in self._distances:
+            self._distances[key] = _load(function, self.spec)
+        ends = np.cumsum(list(sizes.values())).tolist()
+        parts = {
+            name: slice(end - size, end) if size > 1 else end - 1
+            for (name, size), end in zip(sizes.items(), ends, strict=True)
+        }
+        result = np.full(len(simulated), np.inf)
+        for row in np.flatnonzero(np.isfinite(simulated).all(axis=1)):
+            pair = [
+                {name: values[part] for name, part in parts.items()}
+                for values in (simulated[row].copy(), observed.copy())
+            ]
+            try:
+                result[row] = float(self._distances[key](*pair))
+            except (Exception, SystemExit) as error:
+                raise SwellError(
+                    f"The distance `{function.name}` failed on {pair[0]}: {describe(error)}"
+                ) from None
+        return np.where(np.isnan(result), np.inf, result)
 
     def summarise_again(self, block: Block) -> list[Block]:
         if block.status != Status.OK:

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from orchestrator.execution.slots import Attempt
+from orchestrator.store.blocks import Status
 
 TASK_SECONDS = 1.0
 _SHORTEST_TASK_SECONDS = 0.04
@@ -23,7 +24,8 @@ class Pace:
         self._longest_warm = max(self._longest_warm, attempt.longest, attempt.cut_after)
         for block in attempt.blocks:
             self.bytes_per_run = max(self.bytes_per_run, block.form.bytes_per_run)
-            self._longest_cold = max(self._longest_cold, float(block.runtime.max()))
+            if block.status != Status.TIMEOUT:
+                self._longest_cold = max(self._longest_cold, float(block.runtime.max()))
         if attempt.done and attempt.seconds:
             latest = attempt.seconds / attempt.done
             # A geometric mean forgets a first run that was slow because it compiled.
@@ -37,12 +39,15 @@ class Pace:
         """The time to allow for one run, and for saving it."""
         return 1.1 * (self._longest_warm or self._longest_cold) + 0.5
 
-    def task_size(self, runs_left: int, slots: int) -> int:
-        """About a second's worth, and less towards the end, so that the slots finish together."""
+    def task_size(self, runs_left: int, slots: int, open_ended: bool = False) -> int:
+        """About a second's worth, and less towards the end, so that the slots finish together.
+
+        With `open_ended`, `runs_left` is only a guess.
+        """
         tail = max(runs_left / (3 * slots), _SHORTEST_TASK_SECONDS / self.seconds_per_run)
         by_memory = _PIECE_BYTES / max(1, self.bytes_per_run)
         size = min(TASK_SECONDS / self.seconds_per_run, tail, by_memory, 1 + 16 * self._runs_seen, _MOST_RUNS)
-        return max(1, min(round(size), runs_left))
+        return max(1, min(round(size), 8 * runs_left if open_ended else runs_left))
 
     def tasks_in_flight(self, runs_left: int, slots: int) -> int:
         """Short tasks get a spare waiting at the worker. A long one could wait there while others idle."""

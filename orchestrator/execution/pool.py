@@ -4,7 +4,7 @@ import itertools
 import math
 import queue
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
 from orchestrator import words
@@ -80,6 +80,11 @@ class Pool:
         self._send(ticket)
         return ticket
 
+    def forget(self, tickets: Iterable[int]) -> None:
+        """Their results, and their errors, will be dropped."""
+        for ticket in tickets:
+            del self._pending[ticket]
+
     def collect(self) -> list[tuple[int, Any]]:
         """The results that are in, after a short wait for the first. A task's error is raised here."""
         self._tick()
@@ -143,6 +148,8 @@ class Pool:
 
     def _settle(self, ticket: int, result: Any) -> bool:
         self._futures.pop(ticket).release()
+        if ticket not in self._pending:
+            return False
         work, priority, losses = self._pending[ticket]
         if isinstance(result, Raised):
             raise result.error

@@ -10,7 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -63,13 +63,21 @@ class OutOfTime(Exception):
     seconds: float
 
 
+class Unwanted(Exception):
+    """The driver is gone, or no longer needs this work."""
+
+
 @dataclass(frozen=True)
 class Limits:
-    """Seconds and bytes for one run, and the `time.time()` at which the job ends."""
+    """Seconds and bytes for one run, and the `time.time()` at which the job ends.
 
-    timeout: float | None = None
+    The work is ended if the file `wanted` goes.
+    """
+
+    timeout: Callable[[], float | None] = lambda: None
     memory: float | None = None
     deadline: float = float("inf")
+    wanted: Path | None = None
 
 
 class ChildProcess:
@@ -173,13 +181,16 @@ class ChildProcess:
         thorough = time.monotonic() > self._next_slow_check
         if thorough:
             self._next_slow_check = time.monotonic() + _SLOW_CHECK_SECONDS
-        if time.time() > limits.deadline or (thorough and not self.session.exists()):
+            if not (limits.wanted or self.session).exists() or not self.session.exists():
+                self.close()
+                raise Unwanted
+        if time.time() > limits.deadline:
             self.close()
             raise OutOfTime(seconds)
-        if limits.timeout and seconds > limits.timeout and (row >= 0 or not per_run):
+        if (timeout := limits.timeout()) and seconds > timeout and (row >= 0 or not per_run):
             self._process.send_signal(signal.SIGUSR1)
             time.sleep(0.1)
-            raise self._end(Status.TIMEOUT, f"still running after {words.duration(limits.timeout)}", row=row)
+            raise self._end(Status.TIMEOUT, f"still running after {words.duration(timeout)}", row=row)
         if (
             limits.memory
             and (row >= 0 or not per_run)

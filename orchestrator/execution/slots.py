@@ -20,6 +20,9 @@ from orchestrator.store.blocks import Block, merge_blocks
 # A child killed from outside is no verdict on its run, so the run gets this many further tries.
 _FREE_RETRIES = 2
 _LOAD_SECONDS = 900.0
+# With no `timeout`, ABC gives up on a run that takes this many times the longest that has finished.
+_PATIENCE, _LEAST_PATIENCE_SECONDS = 100, 20.0
+_longest_run: dict[str, float] = {}
 
 
 @dataclass
@@ -62,6 +65,16 @@ class Attempt:
     seconds: float = 0.0
     cut_after: float = 0.0
 
+    def extend(self, other: "Attempt") -> None:
+        self.blocks += other.blocks
+        self.done += other.done
+        self.seconds += other.seconds
+        self.longest, self.cut_after = max(self.longest, other.longest), other.cut_after
+
+    def merged(self) -> "Attempt":
+        self.blocks = merge_blocks(self.blocks)
+        return self
+
 
 class Slot:
     def __init__(self, session: Path) -> None:
@@ -88,18 +101,30 @@ class Slot:
 
     def ask(self, spec: ModelSpec, request: tuple[Any, ...], runs: int) -> Any:
         """A request to the simulator's process for work on stored runs."""
-        limits = Limits(spec.timeout and spec.timeout * max(runs, 1), None, ALLOWANCE.deadline)
+        limits = Limits(lambda: spec.timeout and spec.timeout * max(runs, 1), None, ALLOWANCE.deadline)
         return _persist(
             lambda: self._simulator(spec).ask(request, limits), f"{spec.place}: `{request[0]}` failed"
         )
 
-    def simulate(self, spec: ModelSpec, runs: RunList, seconds: float, run_seconds: float = 0.0) -> Attempt:
+    def simulate(
+        self,
+        spec: ModelSpec,
+        runs: RunList,
+        seconds: float,
+        run_seconds: float = 0.0,
+        wanted: Path | None = None,
+    ) -> Attempt:
         """Make runs in order for about `seconds`, starting none that the job has no `run_seconds` left for."""
         attempt = Attempt()
         retries: dict[tuple[int, bool], int] = {}
         # A run that ended its child: the finished runs before it, lost with that child, are made again first.
         verdicts: dict[int, ChildEnded] = {}
-        limits = Limits(spec.timeout, spec.memory or 0.9 * ALLOWANCE.memory, ALLOWANCE.deadline)
+        limits = Limits(
+            lambda: _timeout(spec, run_seconds),
+            spec.memory or 0.9 * ALLOWANCE.memory,
+            ALLOWANCE.deadline,
+            wanted,
+        )
         while attempt.done < len(runs) and (attempt.seconds < seconds or not attempt.done or verdicts):
             if verdict := verdicts.pop(attempt.done, None):
                 rows = runs.take(slice(attempt.done, attempt.done + 1))
@@ -137,8 +162,9 @@ class Slot:
                 continue
             elif position < len(runs):
                 verdicts[position] = failure
-        attempt.blocks = merge_blocks(attempt.blocks)
-        return attempt
+        if finished := [block.runtime.max() for block in attempt.blocks if block.status == Status.OK]:
+            _longest_run[spec.place] = max(_longest_run.get(spec.place, 0.0), *finished)
+        return attempt.merged()
 
     def _simulator(self, spec: ModelSpec) -> ChildProcess:
         for index, (loaded, child) in enumerate(self._simulators):
@@ -149,7 +175,10 @@ class Slot:
                 break
         child = ChildProcess(self.session)
         try:
-            child.ask(("load", spec), Limits(max(_LOAD_SECONDS, spec.timeout or 0), None, ALLOWANCE.deadline))
+            child.ask(
+                ("load", spec),
+                Limits(lambda: max(_LOAD_SECONDS, spec.timeout or 0), None, ALLOWANCE.deadline),
+            )
         except BaseException:
             child.close()
             raise
@@ -179,6 +208,12 @@ def _receive_runs(
     finally:
         attempt.seconds += time.monotonic() - began
     return failure
+
+
+def _timeout(spec: ModelSpec, run_seconds: float) -> float | None:
+    if spec.timeout or not spec.gives_up or spec.place not in _longest_run:
+        return spec.timeout
+    return max(_LEAST_PATIENCE_SECONDS, _PATIENCE * max(run_seconds - 0.5, _longest_run[spec.place]))
 
 
 def _persist(action: Callable[[], Any], what: str) -> Any:

@@ -22,6 +22,7 @@ class ModelSpec:
     retries: int
     memory: int | None
     allow_nan: bool
+    gives_up: bool = False
 
 
 @dataclass(frozen=True)

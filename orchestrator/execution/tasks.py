@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from orchestrator.errors import SwellError
-from orchestrator.execution.process import OutOfTime
+from orchestrator.execution.process import OutOfTime, Unwanted
 from orchestrator.execution.slots import ALLOWANCE, Attempt, Slot, borrow_slot
 from orchestrator.execution.spec import ModelSpec, RunList
 from orchestrator.store.batch import Batch, read_pieces
@@ -41,12 +41,14 @@ def perform(work: Work) -> Any:
         if ALLOWANCE.spare_after(work.seconds) < 0:
             raise OutOfTime(0)
         with borrow_slot(work.session) as slot:
-            _check_driver(slot)
+            check_driver(slot)
             return work.function(slot, *work.arguments)
     except OutOfTime as cut:
         if ALLOWANCE.was_whole_life(cut.seconds):
             return Raised(outlasts_job(cut.seconds))
         ALLOWANCE.on_draining()
+        return Declined()
+    except Unwanted:
         return Declined()
     except (SwellError, OSError) as error:
         return Raised(error)
@@ -74,28 +76,32 @@ def simulate_piece(
 ) -> Attempt:
     """Make runs and journal them. What comes back has the blocks without their values."""
     for blocks in read_pieces([batch.piece_path(name)], WITHOUT_VALUES):
-        return Attempt([_receipt(block) for block in blocks], sum(map(len, blocks)))
+        return Attempt([receipt(block) for block in blocks], sum(map(len, blocks)))
     attempt = slot.simulate(spec, runs, LONGEST_TASK_SECONDS, longest)
     if attempt.blocks:
-        _check_driver(slot)
+        check_driver(slot)
         batch.write_piece(name, attempt.blocks, spec.summary)
-    if ALLOWANCE.was_whole_life(attempt.cut_after):
-        raise outlasts_job(attempt.cut_after)
-    return replace(attempt, blocks=[_receipt(block) for block in attempt.blocks])
+    check_time(attempt)
+    return replace(attempt, blocks=[receipt(block) for block in attempt.blocks])
 
 
 def summarise_piece(slot: Slot, batch: Batch, path: Path, spec: ModelSpec) -> None:
     blocks = blocks_from_record(read_record(path))
     blocks = slot.ask(spec, ("summarise", blocks), sum(map(len, blocks)))
-    _check_driver(slot)
+    check_driver(slot)
     batch.write_piece(path.stem, blocks, spec.summary)
 
 
-def _receipt(block: Block) -> Block:
+def check_time(attempt: Attempt) -> None:
+    if ALLOWANCE.was_whole_life(attempt.cut_after):
+        raise outlasts_job(attempt.cut_after)
+
+
+def receipt(block: Block) -> Block:
     return replace(block, values={}, note=block.note.partition("\n")[0])
 
 
-def _check_driver(slot: Slot) -> None:
+def check_driver(slot: Slot) -> None:
     """A dead driver's task must not write into what its successor may have set aside."""
     if not slot.session.exists():
         raise SwellError(

@@ -15,7 +15,7 @@ from orchestrator import words
 from orchestrator.report import plotting
 from orchestrator.report.blocks import Block, Chart, Heading, StageView, Table
 from orchestrator.report.design import design_chart
-from orchestrator.stages.regions import wave_from
+from orchestrator.stages.stored_region import wave_from
 from orchestrator.store.records import Record, read_twins
 
 _BINS = 16

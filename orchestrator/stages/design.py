@@ -4,7 +4,7 @@ import numpy as np
 
 from emulation import designs
 from emulation.arrays import Floats
-from orchestrator.campaign.stage_settings import DesignSettings
+from orchestrator.campaign.kinds.design import DesignSettings
 from orchestrator.stages.context import StageContext
 
 
@@ -16,10 +16,8 @@ def run(context: StageContext) -> None:
 def space_filling(context: StageContext, count: int, purpose: str) -> Floats:
     space = context.campaign.space
     call = (count, space.dimension, np.random.default_rng(context.seed(purpose)))
-    if not designs.is_optimised(count, space.dimension):
-        return space.from_unit(designs.latin_hypercube(*call))
-    (unit,) = context.pool.map(designs.latin_hypercube, [call], f"{context.name}: choosing points")
-    return space.from_unit(unit)
+    is_light = count <= 200 or not designs.is_optimised(count, space.dimension)
+    return space.from_unit(context.compute(designs.latin_hypercube, *call, light=is_light))
 
 
 def _choose_points(context: StageContext, settings: DesignSettings) -> Floats:

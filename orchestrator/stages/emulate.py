@@ -13,8 +13,8 @@ from emulation.refinement import choose_runs
 from emulation.replicates import Replicates
 from emulation.space import Space
 from orchestrator import words
+from orchestrator.campaign.kinds.emulate import EmulateSettings
 from orchestrator.campaign.quantities import Quantity
-from orchestrator.campaign.stage_settings import EmulateSettings
 from orchestrator.errors import SwellError
 from orchestrator.stages import emulate_results
 from orchestrator.stages.context import StageContext
@@ -28,9 +28,7 @@ _HELD_OUT_SHARE, _MOST_HELD_OUT, _LEAST_TO_SPARE = 0.2, 200, 20
 def run(context: StageContext) -> None:
     settings: EmulateSettings = context.settings
     sources = context.source_batches(settings.from_)
-    quantities = [
-        Quantity(name, name) for name in context.campaign.emulated_outputs(settings, form_of(sources[0]))
-    ]
+    quantities = [Quantity(name, name) for name in settings.chosen_outputs(form_of(sources[0]))]
     training = Training.join([gather(context, batch, quantities) for batch in sources])
     usual_replicates = max(1, round(len(training.point) / len(training.points)))
     replicates, points = (

@@ -11,20 +11,14 @@ from emulation.fitting import fit_failures
 from emulation.implausibility import Rule
 from emulation.replicates import some_rows
 from orchestrator import words
+from orchestrator.campaign.kinds.history_match import HistoryMatchSettings, for_wave
 from orchestrator.campaign.quantities import observations, quantities_of
-from orchestrator.campaign.stage_settings import HistoryMatchSettings, for_wave
 from orchestrator.stages import match_findings
 from orchestrator.stages.context import StageContext
 from orchestrator.stages.design import space_filling
-from orchestrator.stages.regions import (
-    POOL_POINTS,
-    StoredRegion,
-    draw_evenly,
-    sample_region,
-    wave_from,
-    wave_record,
-)
+from orchestrator.stages.regions import POOL_POINTS, draw_evenly, sample_region
 from orchestrator.stages.samples import write_samples
+from orchestrator.stages.stored_region import StoredRegion, wave_from, wave_record
 from orchestrator.stages.training import Training, fit_each, form_of, gather
 from orchestrator.stages.within import Survivors, starting_space
 from orchestrator.store.batch import Batch

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from emulation.arrays import Floats
+from emulation.chains import GOOD_R_HAT, LEAST_EFFECTIVE_SIZE
 from emulation.weighted import quantiles
 from orchestrator import words
 from orchestrator.stages.context import StageContext
@@ -12,11 +13,20 @@ from orchestrator.store.datasets import write_dataset
 from orchestrator.store.zarr_codec import Variable
 
 
-def write_samples(context: StageContext, points: Floats, weights: Floats, attributes: dict[str, Any]) -> None:
+def write_samples(
+    context: StageContext,
+    points: Floats,
+    weights: Floats,
+    attributes: dict[str, Any],
+    chains: int = 0,
+    **others: Floats,
+) -> None:
+    """With `chains`, the points are those of that many chains of one length, one after another."""
     values = {
         column.name: column.typed(points[:, index]) for index, column in enumerate(context.campaign.columns)
     }
     values |= {"weight": weights / (weights.sum() or 1), "sample": np.arange(len(points))}
+    values |= others | ({"chain": np.repeat(np.arange(chains), len(points) // chains)} if chains else {})
     variables = {name: Variable(("sample",), np.ascontiguousarray(array)) for name, array in values.items()}
     write_dataset(context.results, f"{context.name}/samples", variables, attributes)
 
@@ -39,3 +49,14 @@ def describe_parameters(context: StageContext, points: Floats, weights: Floats) 
             f"{axis.name}: {words.number(low, digits)} to {words.number(high, digits)}, median {words.number(middle, digits)} ({verdict})."
         )
     return lines
+
+
+def convergence_warning(context: StageContext, r_hat: float, size: float, key: str) -> list[str]:
+    if r_hat <= GOOD_R_HAT and size >= LEAST_EFFECTIVE_SIZE:
+        return []
+    text = (
+        f"THE CHAINS HAVE NOT CONVERGED: R-hat is {r_hat:.2f} (it should be under {GOOD_R_HAT}), and the effective "
+        f"sample size {size:.0f} (it should be over {LEAST_EFFECTIVE_SIZE}). Do not rely on these samples; raise `{key}`."
+    )
+    context.monitor.warn(f"{context.name}: {text}")
+    return [text]

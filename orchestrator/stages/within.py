@@ -6,9 +6,12 @@ import numpy as np
 
 from emulation.arrays import Floats
 from emulation.space import Space
+from emulation.weighted import resample
 from orchestrator.errors import SwellError
 from orchestrator.stages.context import StageContext
-from orchestrator.stages.regions import StoredRegion, draw_evenly
+from orchestrator.stages.regions import draw_evenly
+from orchestrator.stages.stored_region import StoredRegion
+from orchestrator.store.datasets import read_dataset
 from orchestrator.store.records import read_twins
 from orchestrator.store.results import Results
 
@@ -38,6 +41,10 @@ def starting_space(context: StageContext) -> Survivors:
     if stage is None:
         pool = np.random.default_rng(context.seed("box")).random((20_000, space.dimension))
         return Survivors(StoredRegion(space), pool, 1.0)
+    if context.campaign.stages[stage].kind != "history_match":
+        return Survivors(
+            StoredRegion(space), space.to_unit(posterior_points(context, stage, 5000, "box")), 1.0
+        )
     survivors = stored_survivors(context.results, space, stage)
     if not survivors.volume:
         raise SwellError(
@@ -47,7 +54,21 @@ def starting_space(context: StageContext) -> Survivors:
     return survivors
 
 
+def posterior_points(context: StageContext, stage: str, count: int, purpose: str) -> Floats:
+    stored = read_dataset(context.results, f"{stage}/samples")
+    if stored is None or not len(weights := stored[0]["weight"].values):
+        raise SwellError(
+            f"The stage '{context.name}' works within '{stage}', which gave no samples. `swell status` says why."
+        )
+    points = np.column_stack(
+        [axis.coded(stored[0][axis.name].values) for axis in context.campaign.space.axes]
+    )
+    return points[resample(weights, count, np.random.default_rng(context.seed(purpose)))]
+
+
 def draw_within(context: StageContext, stage: str, count: int, purpose: str) -> Floats:
+    if context.campaign.stages[stage].kind != "history_match":
+        return posterior_points(context, stage, count, purpose)
     survivors = starting_space(context)
     return context.campaign.space.from_unit(
         draw_evenly(context, survivors.region, survivors.pool, count, purpose)

@@ -16,7 +16,7 @@ def mend_everything(results: Results, on_step: Callable[[str], None]) -> list[Da
         for leftover in folder.rglob(f".*{PARTIAL_SUFFIX}"):
             leftover.unlink(missing_ok=True)
     found = [damage for path in results.twinned() for damage in mend_twins(path)]
-    for batch in results.batches():
+    for batch in (*results.batches(), *results.journals()):
         on_step(batch.group)
         found += mend_cube(batch)
     for group in results.datasets():

@@ -22,8 +22,9 @@ from orchestrator.store.blocks import (
     blocks_to_record,
     count_causes,
 )
+from orchestrator.store.files import write_durably
 from orchestrator.store.plan import Layout, Plan
-from orchestrator.store.records import Record, read_record, read_twins, write_record, write_twins
+from orchestrator.store.records import Array, Record, read_record, read_twins, write_record, write_twins
 
 
 @dataclass
@@ -69,6 +70,21 @@ class Batch:
     @property
     def journal(self) -> Path:
         return self.records / "journal"
+
+    @property
+    def open_marker(self) -> Path:
+        """While it exists, an ABC population wants more runs."""
+        return self.records / "open"
+
+    def open(self) -> None:
+        write_durably(self.open_marker, [])
+
+    def close(self) -> None:
+        self.open_marker.unlink(missing_ok=True)
+
+    def discount(self, numbers: Array) -> None:
+        """These proposals are in a cube too, and are counted there."""
+        write_twins(self.records / "counted.rec", Record({}, {"numbers": numbers}))
 
     def seal_path(self, chunk: int) -> Path:
         return self.records / "seals" / f"{chunk}.rec"
@@ -136,6 +152,8 @@ class Batch:
     def _snapshot(self, only: Collection[str] | None) -> tuple[list[Block], list[Record]]:
         # Pieces before seals: a run that is packed meanwhile is then seen at least once.
         blocks = [block for piece in read_pieces(self.pieces(), WITHOUT_VALUES) for block in piece]
+        if counted := read_twins(self.records / "counted.rec"):
+            blocks = [block.take(~np.isin(block.design, counted.arrays["numbers"])) for block in blocks]
         layout, seals = self.layout(), {}
         for chunk in self.sealed():
             with contextlib.suppress(DamageError, FileNotFoundError):

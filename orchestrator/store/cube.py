@@ -1,6 +1,6 @@
 """A batch's zarr cube: made from the plan, filled a chunk at a time, read with its checksums."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -37,7 +37,7 @@ def planned_variables(plan: Plan, form: Form) -> dict[str, Variable]:
         "seed": Variable(RUN_DIMS, plan.seeds(design[:, None], replicate[None, :])),
     }
     for name, values in (plan.parameters(slice(None)) | plan.extras).items():
-        variables[name] = Variable(("design",), values)
+        variables.setdefault(name, Variable(("design",), values))
     return variables | {d.name: Variable((d.name,), d.coordinates) for d in form.dimensions}
 
 
@@ -56,6 +56,18 @@ def pack_chunk(batch: Batch, layout: Layout, index: int, pieces: list[Path]) -> 
     if batch.seal_path(index).exists():
         return
     blocks = (block for path in pieces for block in blocks_from_record(read_record(path)))
+    _write_chunk(batch, layout, index, blocks)
+
+
+def pack_blocks(batch: Batch, plan: Plan, blocks: list[Block]) -> None:
+    """A whole cube from runs that are all at hand."""
+    layout = _provisional_layout(plan, blocks)
+    create_cube(batch, plan, layout)
+    for index in layout.chunks:
+        _write_chunk(batch, layout, index, blocks)
+
+
+def _write_chunk(batch: Batch, layout: Layout, index: int, blocks: Iterable[Block]) -> None:
     chunk = Chunk.gather(layout, index, blocks)
     image = _declared(layout, chunk)
     files = {name: data for name, data in image.files().items() if not name.endswith("zarr.json")}

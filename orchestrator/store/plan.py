@@ -45,13 +45,18 @@ class Column:
 
 @dataclass(frozen=True)
 class Plan:
-    """`points` is (design, parameter), in natural units. `extras` are further variables on `design`."""
+    """`points` is (design, parameter), in natural units. `extras` are further variables on `design`.
+
+    The extra `proposal` takes the place of the design number in seeds, `seed` gives them outright, and `runs` gives each point's own number
+    of replicates. `model` names the simulator, if it is not the campaign's main one.
+    """
 
     columns: tuple[Column, ...]
     points: Array
     replicates: int
     key: int
     extras: dict[str, Array] = field(default_factory=dict)
+    model: str = ""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -60,10 +65,17 @@ class Plan:
     @property
     def planned(self) -> Array:
         """Which cells of (design, replicate) are to hold a run."""
-        return np.ones(self.shape, dtype=bool)
+        return np.asarray(
+            np.arange(self.replicates)
+            < self.extras.get("runs", np.full(len(self.points), self.replicates))[:, None]
+        )
 
     def seeds(self, design: Array, replicate: Array) -> Array:
-        return run_seeds(self.key, design, replicate)
+        if "seed" in self.extras:
+            return np.asarray(self.extras["seed"][design] + 0 * replicate)
+        return run_seeds(
+            self.key, self.extras["proposal"][design] if "proposal" in self.extras else design, replicate
+        )
 
     def parameters(self, design: Array | slice) -> dict[str, Array]:
         points = self.points[design]
@@ -78,6 +90,7 @@ class Plan:
             "columns": [vars(column) for column in self.columns],
             "replicates": self.replicates,
             "key": self.key,
+            "model": self.model,
             "runs": int(self.planned.sum()),
         }
         return Record(header, {"/points": self.points, **self.extras})
@@ -86,7 +99,9 @@ class Plan:
     def from_record(cls, record: Record) -> "Plan":
         header, extras = record.header, dict(record.arrays)
         columns = tuple(Column(**column) for column in header["columns"])
-        return cls(columns, extras.pop("/points"), header["replicates"], header["key"], extras)
+        return cls(
+            columns, extras.pop("/points"), header["replicates"], header["key"], extras, header["model"]
+        )
 
 
 @dataclass(frozen=True)

@@ -61,6 +61,11 @@ class Results:
     def batches(self, stage: str = "*") -> list[Batch]:
         return [self.batch(group) for group in self._groups(stage, "plan.rec*")]
 
+    def journals(self, stage: str = "*") -> list[Batch]:
+        """ABC's runs that are in no cube: rejected ones, and all of a population that is under way."""
+        folders = sorted(self.records.glob(f"{stage}/*-proposals"))
+        return [self.batch(folder.relative_to(self.records).as_posix()) for folder in folders]
+
     def dataset_path(self, group: str) -> Path:
         return self.records / group / "dataset.rec"
 

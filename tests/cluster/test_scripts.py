@@ -37,7 +37,7 @@ def test_the_worker_script():
     lines = scripts.worker_script(site, results, Path("/c"), Path("/c/session")).splitlines()
     assert [line.removeprefix("#SBATCH ") for line in lines if line.startswith("#SBATCH")] == [
         f"-J {results.job_name}", "-p long", '-A "a b"', "-n 1", "--cpus-per-task=8", "-t 24:00:00",
-        "--chdir=/c/results/logs", "--output=worker-%j.log", "--open-mode=append", "--no-requeue",
+        "--output=/c/results/logs/worker-%j.log", "--open-mode=append", "--no-requeue",
         "--qos=high", "--mem-per-cpu=2048M", "--constraint=avx",
     ]  # fmt: skip
     assert lines[-1].startswith("exec /py -P -m orchestrator.cluster.worker /c/session")

@@ -1,4 +1,6 @@
 import os
+import socket
+import ssl
 import stat
 
 import psutil
@@ -47,11 +49,21 @@ def test_only_the_certificate_opens_the_scheduler_and_all_stays_on_loopback(proj
     }
     for target, keys in (
         (address.replace("tls:", "tcp:"), None),
-        (address, Security(**trusting)),
         (address, Security(**trusting, **other_key)),
     ):
         with pytest.raises(OSError):
             Client(target, security=keys, timeout=2, set_as_default=False)
+
+    host, port = address.removeprefix("tls://").split(":")
+    anonymous = ssl.create_default_context(cafile=session / "certificate.pem")
+    anonymous.check_hostname = False
+    with (
+        pytest.raises(OSError),
+        anonymous.wrap_socket(
+            socket.create_connection((host, int(port)), 10), suppress_ragged_eofs=False
+        ) as stream,
+    ):
+        stream.recv(1)
 
     processes = [psutil.Process(driver.pid), *descendants(driver.pid)]
     listening = [

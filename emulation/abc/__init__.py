@@ -1,0 +1,1 @@
+"""Approximate Bayesian computation (Heard chapter 4, Purshouse section 4)."""

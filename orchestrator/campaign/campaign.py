@@ -1,0 +1,140 @@
+"""A campaign that has been read and checked."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from emulation.arrays import Floats
+from emulation.space import Space
+from orchestrator.campaign.kinds.base import StageSettings
+from orchestrator.campaign.parameters import Parameter
+from orchestrator.campaign.quantities import quantities_of
+from orchestrator.campaign.settings import KeyProblem
+from orchestrator.campaign.simulator import Simulator
+from orchestrator.campaign.targets import Target
+from orchestrator.campaign.toml_file import TomlFile
+from orchestrator.errors import InputError, suggest
+from orchestrator.store.forms import Form
+from orchestrator.store.plan import Column
+from orchestrator.store.results import Results
+
+
+@dataclass(frozen=True)
+class Campaign:
+    """`simulators` are by name, the main one's being empty. `model` is the one that this view of it runs."""
+
+    file: TomlFile
+    name: str
+    seed: int
+    results: Results
+    simulators: dict[str, Simulator]
+    shared_parameters: dict[str, Parameter]
+    targets: dict[str, Target]
+    stages: dict[str, StageSettings] = field(default_factory=dict)
+    design_files: dict[str, Floats] = field(default_factory=dict)
+    model: str = ""
+
+    def variant(self, model: str) -> "Campaign":
+        return replace(self, model=model)
+
+    @property
+    def folder(self) -> Path:
+        return self.file.path.parent.resolve()
+
+    @property
+    def simulator(self) -> Simulator:
+        return self.simulators[self.model]
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        own = self.simulator.parameters if self.model else None
+        return self.shared_parameters if own is None else own
+
+    @property
+    def space(self) -> Space:
+        return Space([parameter.axis(name) for name, parameter in self.parameters.items()])
+
+    @property
+    def columns(self) -> tuple[Column, ...]:
+        return tuple(Column(axis.name, axis.integer) for axis in self.space.axes)
+
+    def targets_of(self, stage: StageSettings) -> list[Target]:
+        return (
+            [self.targets[name] for name in stage.target_names or self.targets] if stage.needs_targets else []
+        )
+
+    def stage(self, name: str, option: str) -> StageSettings:
+        if name not in self.stages:
+            raise InputError(
+                f"{option}: {self.file.path} has no stage '{name}'. {suggest(name, self.stages)}"
+            )
+        return self.stages[name]
+
+    def confining_stage(self, stage: StageSettings) -> str | None:
+        """The calibrating stage whose result a stage works in: by `within`, or through the runs that it takes."""
+        if stage.parent_space or not stage.source:
+            return stage.parent_space
+        source = self.stages[stage.source]
+        return source.name if source.gives_space else self.confining_stage(source)
+
+    @contextlib.contextmanager
+    def blaming(self, stage: StageSettings) -> Iterator[None]:
+        """Turn a problem with one of a stage's keys into an error that points at it."""
+        try:
+            yield
+        except KeyProblem as problem:
+            place = ("stages", list(self.stages).index(stage.name), problem.key)
+            raise self.file.error(place, str(problem)) from None
+
+    def check_names(self, form: Form) -> None:
+        for name in self.parameters:
+            if name in form.dims_of or name in form.dimension:
+                clash = "an output" if name in form.dims_of else "a dimension of the outputs"
+                raise self.file.error(
+                    ("parameters", name),
+                    f"'{name}' is also {clash}, and a cube cannot hold both. Rename one.",
+                )
+
+    def check_outputs(self, form: Form, imported_by: str | None = None) -> None:
+        """Do the targets and stages that will meet these outputs fit them?"""
+
+        def meets(stage: StageSettings) -> bool:
+            first = stage
+            while first.source:
+                first = self.stages[first.source]
+            if imported_by:
+                return first.name == imported_by
+            return self.model in stage.model_names or self.model in first.model_names
+
+        stages = [stage for stage in self.stages.values() if meets(stage)]
+        in_use = {target.name for stage in self.stages.values() for target in self.targets_of(stage)}
+        spare = [target for name, target in self.targets.items() if name not in in_use and not self.model]
+        quantities_of(
+            {t.name: t for t in (*spare, *(t for stage in stages for t in self.targets_of(stage)))}.values(),
+            form,
+        )
+        for stage in stages:
+            with self.blaming(stage):
+                stage.check_outputs(self, form)
+
+    def as_json(self) -> dict[str, Any]:
+        simulators = {name: simulator.settings.as_json() for name, simulator in self.simulators.items()}
+        return {
+            "name": self.name,
+            "seed": self.seed,
+            "simulator": simulators.pop("", None),
+            "models": simulators,
+            "parameters": {name: parameter.as_json() for name, parameter in self.shared_parameters.items()},
+            "targets": {name: target.settings.as_json() for name, target in self.targets.items()},
+            "stages": [stage.as_json() for stage in self.stages.values()],
+        }
+
+    def source_of(self, models: list[str]) -> dict[str, str]:
+        """Which code each of these simulators is, and the digests of its files."""
+        return {
+            f"{name}: {key}" if name else key: value
+            for name in models
+            for key, value in self.simulators[name].source.items()
+        }

@@ -1,0 +1,15 @@
+"""The `[[stages]]` tables: one module for each kind."""
+
+from typing import Any
+
+from orchestrator.campaign.kinds.abc import AbcSettings
+from orchestrator.campaign.kinds.design import DesignSettings
+from orchestrator.campaign.kinds.emulate import EmulateSettings
+from orchestrator.campaign.kinds.history_match import HistoryMatchSettings
+
+STAGE_KINDS: dict[str, type[Any]] = {
+    "design": DesignSettings,
+    "emulate": EmulateSettings,
+    "history_match": HistoryMatchSettings,
+    "abc": AbcSettings,
+}

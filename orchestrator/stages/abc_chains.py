@@ -1,0 +1,190 @@
+"""ABC-MCMC (Heard 4.2): chains in parallel, started from a small SMC population at the same tolerance."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from emulation import latent
+from emulation.arrays import Floats
+from emulation.chains import convergence
+from emulation.weighted import resample
+from orchestrator.execution.proposals import Judge, Problem
+from orchestrator.execution.search import charge
+from orchestrator.execution.slots import Attempt, Slot
+from orchestrator.execution.tasks import LONGEST_TASK_SECONDS, check_driver, check_time
+from orchestrator.monitor import Activity
+from orchestrator.stages import abc_results
+from orchestrator.stages.abc_population import Population
+from orchestrator.stages.context import StageContext
+from orchestrator.store.batch import Batch
+from orchestrator.store.blocks import blocks_to_record
+from orchestrator.store.records import read_record, write_record
+
+_DRAWN_AT_ONCE = 256
+_BURN_IN_SHARE = 0.1
+_AIMED_R_HAT = 1.02
+
+
+@dataclass(frozen=True)
+class _Walk:
+    """What all chains share. A step is `factor` times a standard normal."""
+
+    problem: Problem
+    journal: Batch
+    key: int
+    factor: Floats
+    scales: Floats
+    tolerance: float
+
+
+def run_chains(context: StageContext, problem: Problem, populations: list[Population]) -> None:
+    settings, start = context.settings, populations[-1]
+    inputs = start.points.shape[1]
+    spread = np.atleast_2d(np.cov(start.points.T, aweights=start.weights, ddof=0))
+    factor = np.linalg.cholesky(spread + np.diag(1e-9 * np.diagonal(spread) + 1e-24)) * min(
+        2.0, 2.38 / math.sqrt(inputs)
+    )
+    walk = _Walk(
+        problem,
+        context.results.batch(f"{context.name}/chains-proposals"),
+        context.seed("chains"),
+        factor,
+        start.scales,
+        start.tolerance,
+    )
+    firsts = start.points[
+        resample(start.weights, settings.chains, np.random.default_rng(context.seed("starts")))
+    ]
+    paths = [_stored_path(walk.journal, chain, first) for chain, first in enumerate(firsts)]
+    longest = (
+        settings.budget - sum(charge(each.used, settings.budget) for each in populations)
+    ) // settings.chains
+    length = min(
+        longest,
+        max(200, math.ceil(2 * settings.particles * start.used / len(start.numbers) / settings.chains)),
+    )
+    if length < 10:
+        abc_results.finish(
+            context,
+            problem,
+            populations,
+            "the budget (`max_runs`) left no runs for the chains, so this is their starting population",
+        )
+        return
+    while True:
+        _extend(context, walk, paths, length)
+        draws = np.array([path[1 + int(_BURN_IN_SHARE * length) : length + 1] for path in paths])
+        r_hats, sizes = np.array([convergence(draws[:, :, column]) for column in range(inputs)]).T
+        if length == longest or (sizes.min() >= settings.particles and r_hats.max() <= _AIMED_R_HAT):
+            break
+        length = min(
+            longest, math.ceil(length * np.clip(1.1 * settings.particles / max(sizes.min(), 1), 1.2, 4))
+        )
+    moves = float(np.diff(draws, axis=1).any(axis=2).mean())
+    brief = f"{moves:.1%} accepted, R-hat {r_hats.max():.3f}, effective size {sizes.min():,.0f}"
+    step = {
+        "group": f"{context.name}/chains",
+        "tolerance": start.tolerance,
+        "acceptance_rate": moves,
+        "effective_sample_size": float(sizes.min()),
+    }
+    step |= {
+        "r_hat": min(float(r_hats.max()), 1e9),
+        "brief": brief,
+        "text": f"{settings.chains} chains of {length:,} steps: {brief}.",
+    }
+    context.report(steps=[*context.state.stage(context.name)["steps"], step])
+    context.monitor.say(step["text"])
+    kept = np.unique(
+        np.linspace(0, draws.shape[1] - 1, math.ceil(4 * settings.particles / settings.chains)).astype(int)
+    )
+    abc_results.finish_chains(context, problem, populations, draws[:, kept], step)
+
+
+def _stored_path(journal: Batch, chain: int, first: Floats) -> Floats:
+    """The start and the state after each step, as far as the pieces on disk join up."""
+    parts, length = [first[None]], 0
+    while (path := journal.piece_path(f"{chain}-{length}")).exists():
+        parts.append(read_record(path, ("states",)).arrays["states"])
+        length += len(parts[-1])
+    return np.concatenate(parts)
+
+
+def _extend(context: StageContext, walk: _Walk, paths: list[Floats], length: int) -> None:
+    pool, running = context.pool, dict[int, int]()
+    activity = Activity(
+        f"{context.name}/chains",
+        length * len(paths),
+        "steps",
+        done=sum(min(length, len(path) - 1) for path in paths),
+    )
+    context.monitor.begin(activity)
+    while running or any(len(path) <= length for path in paths):
+        for chain, path in enumerate(paths):
+            longest = context.pace.longest
+            if (
+                len(path) <= length
+                and chain not in running.values()
+                and len(running) < 2 * pool.slots
+                and pool.has_time_for(2 * longest)
+            ):
+                running[
+                    pool.submit(
+                        walk_piece, walk, chain, len(path) - 1, length, path[-1], longest, seconds=longest
+                    )
+                ] = chain
+                activity.start_clock()
+        for ticket, (attempt, states) in pool.collect():
+            chain = running.pop(ticket)
+            paths[chain] = np.concatenate([paths[chain], states])
+            context.pace.observe(attempt)
+            activity.advance(len(states))
+    context.monitor.begin(None)
+
+
+def walk_piece(
+    slot: Slot, walk: _Walk, chain: int, first: int, last: int, point: Floats, longest: float
+) -> tuple[Attempt, Floats]:
+    """Steps from `first` on, for a second or two. Each step's randomness follows from its chain and number."""
+    path, (candidate,) = walk.journal.piece_path(f"{chain}-{first}"), walk.problem.candidates
+    if path.exists():
+        return Attempt(), read_record(path, ("states",)).arrays["states"]
+    judge, whole, states = Judge(walk.problem, walk.scales, slot), Attempt(), list[Floats]()
+    for step in range(first, last):
+        if step == first or not step % _DRAWN_AT_ONCE:
+            rng = np.random.default_rng([walk.key, chain, step // _DRAWN_AT_ONCE])
+            moves = (walk.factor * rng.standard_normal((_DRAWN_AT_ONCE, 1, len(point)))).sum(axis=2)
+            thresholds = -rng.standard_exponential(_DRAWN_AT_ONCE)
+        proposed = (point + moves[step % _DRAWN_AT_ONCE])[None]
+        # The prior has its say first, which spares the run.
+        is_possible = (
+            np.diff(latent.log_prior(candidate.space, np.vstack([point, proposed])))[0]
+            > thresholds[step % _DRAWN_AT_ONCE]
+        )
+        if is_possible and (
+            not walk.problem.region or walk.problem.allows(slot, latent.to_unit(candidate.space, proposed))[0]
+        ):
+            assert candidate.spec
+            attempt = slot.simulate(
+                candidate.spec,
+                candidate.runs(walk.key, np.array([step * 1024 + chain]), proposed),
+                math.inf,
+                longest,
+            )
+            check_time(attempt)
+            if not attempt.done:
+                break
+            block, _, reached = judge(attempt.blocks[0], walk.key)
+            attempt.blocks = [block.without_values()]
+            whole.extend(attempt)
+            point = proposed[0] if reached[0] <= walk.tolerance else point
+        states.append(point)
+        if whole.seconds > LONGEST_TASK_SECONDS / 2:
+            break
+    record = blocks_to_record(whole.merged().blocks, summary="")
+    record.arrays["states"] = np.reshape(states, (-1, len(point)))
+    if states:
+        check_driver(slot)
+        write_record(path, record)
+    return whole, record.arrays["states"]

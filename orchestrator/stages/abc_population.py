@@ -1,0 +1,313 @@
+"""One ABC population: search for it, weigh it, and store it as a cube."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from emulation import latent
+from emulation.abc.distance import adapted_scales, spreads
+from emulation.abc.proposal import Proposal
+from emulation.arrays import Floats, Ints, State, nested, part_of
+from emulation.weighted import effective_size, normalised
+from orchestrator import words
+from orchestrator.errors import InputError, SwellError
+from orchestrator.execution.proposals import JUDGED, MISFIT, Candidate, Problem, Search, is_within
+from orchestrator.execution.search import PopulationSearch
+from orchestrator.execution.slots import Slot
+from orchestrator.stages.context import StageContext
+from orchestrator.store.batch import Batch, without_repeats
+from orchestrator.store.blocks import (
+    WITHOUT_VALUES,
+    Block,
+    Status,
+    blocks_from_record,
+    merge_blocks,
+)
+from orchestrator.store.plan import Plan
+from orchestrator.store.records import Record, read_record, read_twins
+
+_TABLE_ROWS, _TABLE_NUMBERS = 10_000, 2_000_000
+_STORED_FAILURES = 1000
+
+
+@dataclass(frozen=True)
+class Population:
+    """Particles in the order of their proposals' `numbers`, with `points` in latent coordinates.
+
+    `used` counts the proposals up to the last particle. A population `is_full` if it has all its particles, and
+    `is_whole` if they are also within the tolerance that it aimed at. `table` describes the first proposals, accepted or not.
+    """
+
+    name: str
+    setup: Record
+    result: Record
+
+    def __getattr__(self, name: str) -> Any:
+        stored = {**vars(self)["result"].header, **vars(self)["result"].arrays}
+        if name not in stored:
+            raise AttributeError(name)
+        return stored[name]
+
+    @property
+    def table(self) -> State:
+        return part_of("table", self.result.arrays)
+
+    def step(self, stage: str) -> dict[str, Any]:
+        count, size = len(self.numbers), effective_size(self.weights)
+        brief = f"tolerance {words.number(self.tolerance)}, {words.share(count / self.used)} accepted, effective size {size:,.0f}"
+        return {
+            "group": f"{stage}/{self.name}",
+            "tolerance": self.tolerance,
+            "particles": count,
+            "proposals": self.used,
+            "acceptance_rate": count / self.used,
+            "effective_sample_size": size,
+            "brief": brief,
+            "text": f"Population {int(self.name.rpartition('-')[2])}: {count:,} of {self.used:,} runs; {brief}.",
+        }
+
+
+def run_population(
+    context: StageContext, problem: Problem, name: str, setup: Record, wanted: int, budget: int
+) -> Population:
+    journal, key = context.results.batch(f"{context.name}/{name}-proposals"), context.seed(name)
+    keep = math.inf if setup.header["keep"] is None else setup.header["keep"]
+    rows = min(_TABLE_ROWS, _TABLE_NUMBERS // len(setup.arrays["scales"]))
+    search = Search(
+        problem,
+        journal,
+        (context.results.decision_path(context.name, f"{name}-setup"), setup.header["inputs"]),
+        key,
+        keep,
+        rows,
+    )
+    # A population that was cut short is taken up again if the budget has grown.
+    stored = read_twins(context.results.decision_path(context.name, name), only=())
+    inputs = [name, budget] if stored is None or not stored.header["is_whole"] else stored.header["given"]
+
+    def compute() -> Record:
+        tolerance = math.inf if setup.header["tolerance"] is None else setup.header["tolerance"]
+        needed = budget if setup.header["fixed_length"] else wanted
+        searcher = PopulationSearch(
+            context.pool,
+            context.pace,
+            search,
+            tolerance,
+            needed,
+            budget,
+            context.settings.budget,
+            _Review(context, search),
+        )
+        journal.discount(np.zeros(0, int))
+        used = searcher.complete(f"{context.name}/{name}", setup.header["expected_rate"])
+        for batch in context.results.batches(context.name):
+            if batch.records.name.startswith(name):
+                context.results.remove_stage(batch.group)
+        record = _select(context, problem, setup, _read_judged(journal, used), used, wanted, rows)
+        record.header["given"] = inputs
+        return record
+
+    population = Population(name, setup, context.decide(name, inputs, compute))
+    _store(context, search, population)
+    return population
+
+
+def measure_distances(context: StageContext, problem: Problem, summaries: Floats, scales: Floats) -> Floats:
+    if isinstance(problem.distance, str):
+        return problem.distances(None, summaries, scales)
+    return np.asarray(
+        context.pool.map(
+            _distances_on_worker, [(problem, summaries, scales)], f"{context.name}: distances", where=None
+        )[0]
+    )
+
+
+def _distances_on_worker(slot: Slot, problem: Problem, summaries: Floats, scales: Floats) -> Floats:
+    return problem.distances(slot, summaries, scales)
+
+
+class _Review:
+    """Checks the first outputs against the campaign, tells of failures, and stops if nothing works."""
+
+    def __init__(self, context: StageContext, search: Search) -> None:
+        self.context, self.search, self.told, self.has_checked = context, search, set[str](), False
+
+    def __call__(self, blocks: list[Block], nothing_works: bool) -> None:
+        context, journal, candidates = self.context, self.search.journal, self.search.problem.candidates
+        for block in blocks:
+            if block.form.variables and not self.has_checked and len(candidates) == 1:
+                self.has_checked = True
+                with context.discarding_on_error(journal):
+                    context.campaign.variant(candidates[0].name).check_names(block.form)
+                    with context.campaign.blaming(context.settings):
+                        context.settings.check_outputs(context.campaign, block.form)
+            if block.note and block.cause not in self.told and len(self.told) < 5:
+                self.told.add(block.cause)
+                context.monitor.warn(
+                    f"{context.name}: proposal {block.design[0]} failed, and so is rejected ({block.cause})"
+                )
+        if nothing_works:
+            block = min(journal.noted(), key=lambda block: block.design[0])
+            with context.discarding_on_error(journal):
+                if block.status == Status.WRONG_SHAPE and block.note.startswith(MISFIT):
+                    raise InputError(block.note.removeprefix(MISFIT))
+                raise SwellError(
+                    f"{context.name}: the first runs all failed. One of them:\n\n{block.explanation}\n\nWhen it is put right, give the same command again."
+                )
+
+
+def _read_judged(journal: Batch, used: int) -> State:
+    """What is known in detail of the proposals below `used`, in order."""
+    parts = [read_record(path, JUDGED).arrays for path in journal.pieces()]
+    judged = {
+        key: np.concatenate(
+            [part[key] if key in ("points", "summaries") else part[key][part["detailed"]] for part in parts]
+        )
+        for key in JUDGED[:-1]
+    }
+    numbers, rows = np.unique(judged["numbers"], return_index=True)
+    return {key: values[rows[numbers < used]] for key, values in judged.items()}
+
+
+def _select(
+    context: StageContext,
+    problem: Problem,
+    setup: Record,
+    judged: State,
+    used: int,
+    wanted: int,
+    table_rows: int,
+) -> Record:
+    scales, tolerance, keep = setup.arrays["scales"], setup.header["tolerance"], setup.header["keep"]
+    in_table = (judged["numbers"] < table_rows) & np.isfinite(judged["distances"])
+    if tolerance is None and problem.distance == "scaled":
+        scales = adapted_scales(*[spreads(judged["summaries"][in_table])] * 2)
+        judged["distances"] = measure_distances(context, problem, judged["summaries"], scales)
+    reached = judged["distances"]
+    chosen = np.flatnonzero(is_within(reached, math.inf if tolerance is None else tolerance))
+    if len(chosen) != wanted:
+        # The best that there are: by design for a fraction, and otherwise because the budget is spent.
+        kept = np.flatnonzero(is_within(reached, math.inf if keep is None else keep))
+        chosen, tolerance = (
+            np.sort(kept[np.argsort(reached[kept], kind="stable")[:wanted]]),
+            None if kept.size else tolerance,
+        )
+    proposal = Proposal.from_state(
+        [each.space for each in problem.candidates], part_of("proposal", setup.arrays)
+    )
+    log_weights = context.compute(
+        Proposal.log_weights,
+        proposal,
+        judged["models"][chosen],
+        judged["points"][chosen],
+        light=len(chosen) <= 5000,
+    )
+    header = {
+        "used": used,
+        "tolerance": float(reached[chosen].max(initial=0)) if tolerance is None else tolerance,
+        "is_whole": len(chosen) == wanted and (tolerance is not None or setup.header["tolerance"] is None),
+        "is_full": len(chosen) == wanted,
+    }
+    failed = np.flatnonzero(np.isinf(reached))[:_STORED_FAILURES]
+    arrays = {key: values[chosen] for key, values in judged.items()} | {
+        "weights": normalised(log_weights),
+        "scales": scales,
+    }
+    arrays |= nested("table", {key: values[in_table] for key, values in judged.items()})
+    return Record(
+        header,
+        arrays | nested("failed", {key: judged[key][failed] for key in ("numbers", "models", "points")}),
+    )
+
+
+def _store(context: StageContext, search: Search, population: Population) -> None:
+    """A cube of particles for each model, and one of failed runs. The journal then keeps a tally of the rest."""
+    journal, failed = search.journal, part_of("failed", population.result.arrays)
+    is_fresh = any(path.stem != "rejected" for path in journal.pieces())
+    moved = []
+    for model, candidate in enumerate(search.problem.candidates):
+        suffix = f"-{candidate.name}" * (len(search.problem.candidates) > 1)
+        own = population.models == model
+        extras = {
+            "proposal": population.numbers[own],
+            "weight": population.weights[own],
+            "distance": population.distances[own],
+        }
+        if own.any() and (
+            population.is_full or context.settings.method == "rejection" or population.name.endswith("-01")
+        ):
+            plan = _plan(candidate, search.key, population.points[own], extras)
+            moved.append(plan.extras["proposal"])
+            context.variant(candidate.name).complete(
+                population.name + suffix,
+                plan,
+                lambda batch, plan=plan, candidate=candidate: _move(journal, batch, plan, candidate),
+            )  # type: ignore[misc]
+        if is_fresh:
+            numbers = np.concatenate(
+                [np.zeros(0, int), *(block.design for block in journal.noted() if block.status != Status.OK)]
+            )
+            own = (failed["models"] == model) & np.isin(failed["numbers"], numbers)
+            if own.any():
+                plan = _plan(
+                    candidate, search.key, failed["points"][own], {"proposal": failed["numbers"][own]}
+                )
+                moved.append(plan.extras["proposal"])
+                context.store(
+                    f"{population.name}{suffix}-failed",
+                    plan,
+                    _renumbered(journal.noted(), plan.extras["proposal"]),
+                )
+    if is_fresh and population.is_whole:
+        _compact(journal, population.used, np.concatenate(moved))
+    elif is_fresh:
+        journal.discount(np.concatenate([np.zeros(0, int), *moved]))
+
+
+def _plan(candidate: Candidate, key: int, points: Floats, extras: dict[str, Any]) -> Plan:
+    natural = latent.to_natural(candidate.space, points[:, : candidate.space.dimension])
+    return Plan(candidate.columns, natural, 1, key, extras, candidate.name)
+
+
+def _renumbered(blocks: list[Block], numbers: Ints) -> list[Block]:
+    taken = [block.take(np.isin(block.design, numbers)) for block in blocks]
+    return merge_blocks(replace(block, design=np.searchsorted(numbers, block.design)) for block in taken)
+
+
+def _move(journal: Batch, batch: Batch, plan: Plan, candidate: Candidate) -> None:
+    """Copy the particles' outputs from the journal of proposals to that of their cube, in pieces of a few MB."""
+    waiting: list[Block] = []
+    paths = [path for path in journal.pieces() if path.stem != "rejected"]
+    for number, path in enumerate(paths, start=1):
+        waiting += _renumbered(
+            [block for block in blocks_from_record(read_record(path)) if block.values],
+            plan.extras["proposal"],
+        )
+        if waiting and (
+            number == len(paths) or sum(len(block) * block.form.bytes_per_run for block in waiting) > 2**23
+        ):
+            assert candidate.spec
+            batch.write_piece(f"moved-{path.stem}", merge_blocks(waiting), candidate.spec.summary)
+            waiting = []
+
+
+def _compact(journal: Batch, used: int, moved: Ints) -> None:
+    pieces = journal.pieces()
+    blocks = [
+        block.without_values()
+        for path in pieces
+        for block in blocks_from_record(read_record(path, WITHOUT_VALUES))
+    ]
+    blocks = [
+        replace(block, note=block.note.partition("\n")[0]) for block in merge_blocks(without_repeats(blocks))
+    ]
+    journal.write_piece(
+        "rejected",
+        merge_blocks(block.take((block.design < used) & ~np.isin(block.design, moved)) for block in blocks),
+        "",
+    )
+    for path in pieces:
+        if path.stem != "rejected":
+            path.unlink()
