@@ -45,10 +45,17 @@ def grid(most_points: int, space: Space) -> Floats:
     fewest, most = 1, most_points
     while fewest < most:
         middle = (fewest + most + 1) // 2
-        fits = math.prod(min(middle, count) for count in distinct) <= most_points
+        fits = (
+            math.prod(
+                count if axis.choices else min(middle, count)
+                for axis, count in zip(space.axes, distinct, strict=True)
+            )
+            <= most_points
+        )
         fewest, most = (middle, most) if fits else (fewest, middle - 1)
     levels = [
-        _levels(axis, int(min(fewest, count))) for axis, count in zip(space.axes, distinct, strict=True)
+        _levels(axis, int(count if axis.choices else min(fewest, count)))
+        for axis, count in zip(space.axes, distinct, strict=True)
     ]
     if not levels:
         return np.empty((1, 0))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from emulation.arrays import Floats, State, nested, part_of
+from emulation.arrays import Floats, Ints, State, nested, part_of
 from emulation.emulator import HeldOut, Prediction
 from emulation.replicates import Box, Replicates, some_rows
 
@@ -178,7 +178,7 @@ def _finish(box: Box, model: State, runs: Replicates, residuals: Floats, varianc
     return FirstOrder(box, model, HeldOut(*(column[rows] for column in columns)))
 
 
-def _leaves(model: State, unit: Floats) -> Floats:
+def _leaves(model: State, unit: Floats) -> Ints:
     """(trees, points). A leaf is its own child, so all can descend together. The trees split in single precision."""
     flat, starts = unit.astype(np.float32).ravel(), np.arange(len(unit)) * unit.shape[1]
     children, found = model["children"].ravel(), []

@@ -7,11 +7,12 @@ import numpy as np
 
 from emulation.arrays import Floats, State
 from emulation.diagnostics import Verdict, judge
-from emulation.emulator import SmoothEmulator
+from emulation.emulator import SmoothEmulator, restore
+from emulation.fields import Basis, decompose, field_state, quantile_rows
 from emulation.first_order import fit_forest, fit_linear
-from emulation.gp import fit_replicates
+from emulation.gp import GaussianProcess, fit_replicates
 from emulation.nearest import NearestRuns
-from emulation.replicates import Replicates
+from emulation.replicates import Replicates, some_rows
 from emulation.treed import fit_treed, log_density
 
 LEAST_POINTS = 4
@@ -88,3 +89,44 @@ def fit_failures(x: Floats, failed: Floats) -> State | None:
     if runs.mean.max() <= 0.5 or len(runs.mean) < LEAST_POINTS:
         return None
     return fit_replicates(runs, constant_noise=True).to_state()
+
+
+def prepare_field(
+    x: Floats, values: Floats, levels: Floats, scales: Floats | None = None
+) -> tuple[Basis, Floats, Floats]:
+    """The basis, and the inputs and weights to fit its components to. Runs with a missing cell are left out."""
+    whole = np.isfinite(values).all(axis=1)
+    x, values = x[whole], values[whole]
+    point = np.unique(x, axis=0, return_inverse=True)[1].reshape(-1)
+    if len(levels):
+        x, values = quantile_rows(x, values, point, levels)
+        point = np.arange(len(x))
+    basis, weights = decompose(values, point, scales)
+    return basis, x, weights
+
+
+def assemble_field(basis: Basis, fits: list[Fit], levels: Floats) -> State | None:
+    states = [fit.state for fit in fits if fit.state]
+    if len(states) < len(fits):
+        return None
+    widening = np.array([[fit.verdict.widening if fit.verdict else 1.0 for fit in fits]])
+    if len(levels):
+        emulators = [restore(state) for state in states]
+        held_out = [
+            each.leave_groups_out(len(levels)) if isinstance(each, GaussianProcess) else None
+            for each in emulators
+        ]
+        if all(held_out):
+            errors, variances = (np.stack(part, axis=2) for part in zip(*held_out, strict=True))
+            widening = _quantile_widening(basis, errors, variances)[:, None] * np.ones(len(fits))
+    return field_state(basis, states, widening, levels)
+
+
+def _quantile_widening(basis: Basis, errors: Floats, variances: Floats) -> Floats:
+    """For each quantile, the factor that makes 90% intervals hold 90% when whole points are left out.
+
+    The arrays are (points, levels, weights). Quantiles differ: the low ones jump where epidemics die out.
+    """
+    shapes = basis.shapes[:, some_rows(basis.shapes.shape[1], 500)]
+    ratios = np.square(errors @ shapes) / np.maximum(variances @ np.square(shapes), 1e-300)
+    return np.asarray(np.maximum(np.quantile(ratios, 0.9, axis=(0, 2)) / 1.644854**2, 0.05))

@@ -60,6 +60,19 @@ class GaussianProcess:
             error * self._spread**2,
         )
 
+    def leave_groups_out(self, size: int) -> tuple[Floats, Floats] | None:
+        """Errors and their variances (groups, size), when each `size` points in a row are left out together."""
+        if not self._surface.is_exact:
+            return None
+        precision, groups = self._surface.precision_matrix(), len(self._surface.points.y) // size
+        covariances = np.linalg.pinv(
+            precision.reshape(groups, size, groups, size)[np.arange(groups), :, np.arange(groups)]
+        )
+        errors = covariances @ (precision @ self._surface.points.y).reshape(groups, size, 1)
+        return self._spread * errors[:, :, 0], self._variance_unit * np.diagonal(
+            covariances, axis1=1, axis2=2
+        )
+
     def draws(self, count: int, rng: np.random.Generator) -> Callable[[Floats], tuple[Floats, Floats]]:
         means = self._surface.draws(count, rng)
         exponents = self._noise.log_shape.draws(count, rng) if self._noise.log_shape else None

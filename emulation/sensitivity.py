@@ -95,3 +95,14 @@ def _estimate(values: Floats) -> list[Floats]:
     pairs = (crossed + crossed.T) / 2
     np.fill_diagonal(pairs, np.nan)
     return [main, total, pairs, np.asarray(mean), np.asarray(variance)]
+
+
+def combined(parts: list[Indices]) -> Indices:
+    """The indices of a sum of variances, such as a curve's over its uncorrelated components."""
+    parts = [part for part in parts if np.isfinite(part.main).all()] or parts
+    weights = np.array([part.variance[0] for part in parts]) + 1e-300
+    main, total, pairs = (
+        np.average([getattr(part, name) for part in parts], axis=0, weights=weights)
+        for name in ("main", "total", "pairs")
+    )
+    return Indices(main, total, pairs, np.full(3, np.nan), np.full(3, np.nan))

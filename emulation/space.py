@@ -26,7 +26,7 @@ class Axis:
     """One parameter: a prior, cut to [low, high], and rounded if it is an integer.
 
     `shape` is (mean, sd), (meanlog, sdlog), (a, b) or (shape, rate), as the prior has it. An integer k
-    takes the prior's mass between k - 1/2 and k + 1/2.
+    takes the prior's mass between k - 1/2 and k + 1/2. With `choices`, the natural value is a place among them.
     """
 
     name: str
@@ -36,6 +36,7 @@ class Axis:
     shape: tuple[float, float] = (0.0, 1.0)
     log: bool = False
     integer: bool = False
+    choices: tuple[Any, ...] = ()
 
     def from_unit(self, unit: Floats) -> Floats:
         first, last = self._kept_probabilities()
@@ -54,7 +55,12 @@ class Axis:
 
     def coded(self, values: NDArray[Any]) -> Floats:
         """Stored values as natural ones."""
-        return values.astype(float)
+        if not self.choices:
+            return values.astype(float)
+        places = {choice: float(place) for place, choice in enumerate(self.choices)}
+        if unknown := set(values.tolist()) - places.keys():
+            raise ValueError(f"{self.name} must be one of {self.choices}, not {unknown.pop()!r}")
+        return np.array([places[value] for value in values.tolist()])
 
     @property
     def takes_logarithm(self) -> bool:
@@ -132,8 +138,28 @@ class Space:
     def to_unit(self, natural: Floats) -> Floats:
         return self._by_column(Axis.to_unit, natural)
 
-    def features(self, natural: Floats) -> Floats:
+    def scaled(self, natural: Floats) -> Floats:
+        """A column for each axis, as it is drawn."""
         return self._by_column(Axis.features, natural)
+
+    def features(self, natural: Floats) -> Floats:
+        """Three choices or more have no order, so each gets a column of 0 and 1."""
+        scaled = self.scaled(natural)
+        if all(len(axis.choices) < 3 for axis in self.axes):
+            return scaled
+        pairs = zip(self.axes, scaled.T, strict=True)
+        return np.column_stack(
+            [c[:, None] == np.arange(len(axis.choices)) if len(axis.choices) > 2 else c for axis, c in pairs]
+        ).astype(float)
+
+    @property
+    def feature_names(self) -> list[str]:
+        def names(axis: Axis) -> list[str]:
+            if len(axis.choices) > 1:
+                return [f"({axis.name} is {choice})" for choice in axis.choices[len(axis.choices) == 2 :]]
+            return [f"ln({axis.name})" if axis.takes_logarithm else axis.name]
+
+        return [name for axis in self.axes for name in names(axis)]
 
     def unit_features(self, unit: Floats) -> Floats:
         return self.features(self.from_unit(unit))

@@ -76,7 +76,7 @@ class _Scan:
         self.pull = self.precision @ y
 
     def jump(self, upper: Flags) -> float:
-        return float(self.pull @ upper / max(upper @ self.precision @ upper, 1e-300))
+        return float(self.pull @ upper / np.maximum(upper @ self.precision @ upper, 1e-300))
 
     def along(self, direction: Floats) -> tuple[float, Floats]:
         """The gain of the best threshold, and its plane."""

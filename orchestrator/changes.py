@@ -30,7 +30,13 @@ def describe(campaign: Campaign, stage: StageSettings) -> Description:
         del parent["source"], parent["code"]
         for key in campaign.stages[stage.parent_space or ""].free_keys:
             parent["settings"].pop(key, None)
-    design = campaign.design_files.get(stage.name)
+    design: Any = campaign.design_files.get(stage.name)
+    if imported := campaign.imports.get(stage.name):
+        design = [
+            imported.points,
+            imported.form.to_json(),
+            [[b.design, b.replicate, b.values] for b in imported.blocks],
+        ]
     return {
         "shared": {
             "seed": campaign.seed,

@@ -19,8 +19,7 @@ from orchestrator.errors import SwellError
 from orchestrator.execution.dispatch import run_list
 from orchestrator.execution.slots import Slot
 from orchestrator.store.blocks import Block, Status
-from orchestrator.store.forms import Form
-from orchestrator.store.plan import Layout, Plan, seed_key
+from orchestrator.store.plan import Layout, seed_key
 
 Line = tuple[str, str]
 _PILOT_POINTS = 6
@@ -66,7 +65,7 @@ def _try_model(campaign: Campaign) -> Generator[Line, None, Block]:
     quickest = min(runs, key=lambda run: run.runtime[0])
     campaign.check_names(quickest.form)
     campaign.check_outputs(quickest.form)
-    yield "info", f"A run takes {words.duration(quickest.runtime[0])}, and gives {_describe(quickest.form)}."
+    yield "info", f"A run takes {words.duration(quickest.runtime[0])}, and gives {quickest.form.description}."
     yield from _repeatability(runs)
     return quickest
 
@@ -76,7 +75,7 @@ def _pilot(campaign: Campaign, slot: Slot) -> Generator[Line, None, list[Block]]
     space = campaign.space
     others = latin_hypercube(_PILOT_POINTS - 1, space.dimension, np.random.default_rng(campaign.seed))
     points = space.from_unit(np.vstack([np.full((1, space.dimension), 0.5), others]))
-    plan = Plan(campaign.columns, points, 2, seed_key(campaign.seed, "pilot"))
+    plan = campaign.plan(points, 2, seed_key(campaign.seed, "pilot"))
 
     def run(design: int, replicate: int) -> Block:
         runs = run_list(plan, np.array([design]), np.array([replicate]))
@@ -130,21 +129,24 @@ def _repeatability(runs: list[Block]) -> Iterator[Line]:
         )
 
 
-def _describe(form: Form) -> str:
-    def one(name: str) -> str:
-        sizes = ", ".join(f"{dim}: {form.dimension[dim].size}" for dim in form.dims_of[name])
-        return f"{name} ({sizes})" if sizes else name
-
-    return words.listed([one(name) for name in form.dims_of], most=12)
-
-
 def _what_was_read(campaign: Campaign, pilots: dict[str, Block]) -> Iterator[Line]:
     for name, points in campaign.design_files.items():
         spans = (
             f"{n} {c.min():.6g} to {c.max():.6g}" for n, c in zip(campaign.parameters, points.T, strict=True)
         )
         yield "info", f"Stage {name}: read {words.counted(len(points), 'point')}; {', '.join(spans)}."
-    examples = list(pilots.values())
+    for name, imported in campaign.imports.items():
+        campaign.check_outputs(imported.form, imported_by=name)
+        notes = "".join(f"; {note}" for note in imported.notes)
+        counts = f"{words.counted(int(imported.counts.sum()), 'run')} at {words.counted(len(imported.counts), 'point')}"
+        yield (
+            "info",
+            f"Stage {name}: read {counts} of {words.listed(list(campaign.parameters), 12)}, with {imported.form.description}{notes}.",
+        )
+    examples = [
+        *pilots.values(),
+        *(imported.blocks[0].take(slice(1)) for imported in campaign.imports.values()),
+    ]
     for target in campaign.targets.values():
         pilot = next((run for run in examples if target.output in run.form.dims_of), None)
         if pilot is None:
@@ -159,6 +161,7 @@ def _what_was_read(campaign: Campaign, pilots: dict[str, Block]) -> Iterator[Lin
             + ("" if transform == "none" else f" (errors on the {transform} scale)")
             + ":"
         ]
+        lines += [f"  {target.settings.file}: {'; '.join(target.notes)}."] * bool(target.notes)
         for row, quantity in enumerate(quantities[:_SHOWN_VALUES]):
             ends = dict.fromkeys(f"{natural(end[row]):.6g}" for end in (observed.low, observed.high))
             errors = "".join(

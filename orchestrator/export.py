@@ -5,7 +5,7 @@ import csv
 import itertools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TYPE_CHECKING, Any, TextIO
 
 import h5netcdf
 import h5py
@@ -22,18 +22,16 @@ from orchestrator.store.records import Array
 from orchestrator.store.results import Results
 from orchestrator.store.zarr_codec import Variable, encode_dates
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 _ROWS_AT_ONCE = 200_000
 
 
 def export_group(results: Results, group: str, to: Path, outputs: Sequence[str] = ()) -> None:
     if to.suffix.lower() not in (".csv", ".nc"):
         raise InputError(f"--to: {to} must end in .csv or .nc.")
-    group = results.find_group(group, "--group")
-    parts = (
-        _dataset_parts(results, group)
-        if group in results.datasets()
-        else _cube_parts(results.batch(group), outputs)
-    )
+    parts = _parts(results, group, outputs)
     with replacing(to) as partial:
         if to.suffix.lower() == ".nc":
             _write_netcdf(partial, *parts)
@@ -41,7 +39,30 @@ def export_group(results: Results, group: str, to: Path, outputs: Sequence[str] 
                 _add_posterior_group(partial, parts[0])
         else:
             with partial.open("w", newline="", encoding="utf-8") as file:
-                _write_csv(file, *parts[:2])
+                write_csv(file, *parts[:2])
+
+
+def load_group(results: Results, group: str) -> "xr.Dataset":
+    import xarray as xr
+
+    whole, parts, attributes = _parts(results, group, ())
+    data = xr.Dataset({name: (v.dims, v.values, v.attributes) for name, v in whole.items()}, attrs=attributes)
+    for region, variables in parts:
+        for name, variable in variables.items():
+            if name not in data:
+                empty = np.empty([data.sizes[dim] for dim in variable.dims], variable.values.dtype)
+                data[name] = (variable.dims, empty, variable.attributes)
+            data[name].values[tuple(region.values())] = variable.values
+    return data.set_coords(data.attrs.pop("coordinates", "").split())
+
+
+def _parts(results: Results, group: str, outputs: Sequence[str]) -> "Parts":
+    group = results.find_group(group, "--group")
+    return (
+        _dataset_parts(results, group)
+        if group in results.datasets()
+        else _cube_parts(results.batch(group), outputs)
+    )
 
 
 @contextlib.contextmanager
@@ -156,7 +177,7 @@ def _add_posterior_group(path: Path, samples: dict[str, Variable]) -> None:
                 group.create_variable(name, ("chain", "draw"), data=values)
 
 
-def _write_csv(file: TextIO, whole: dict[str, Variable], parts: Iterator[Part]) -> None:
+def write_csv(file: TextIO, whole: dict[str, Variable], parts: Iterator[Part]) -> None:
     """A row for each cell. Variables with unrelated dimensions get rows of their own, not their product."""
     for number, (region, variables) in enumerate(parts):
         variables = {

@@ -1,7 +1,9 @@
 """Stated limits. Input past one of them is refused at once."""
 
 SETTINGS_FILE_BYTES = 10 * 10**6
-TABLE_BYTES = 2 * 10**9
+TABLE_BYTES = 500 * 10**6
+IMPORT_BYTES = 4 * 10**9
+EMULATED_NUMBERS = 50_000_000
 PARAMETERS = 200
 RUNS_PER_BATCH = 20_000_000
 OUTPUT_BYTES_PER_RUN = 256 * 2**20

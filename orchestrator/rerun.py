@@ -13,7 +13,7 @@ from orchestrator.campaign.load import load_campaign
 from orchestrator.errors import InputError, SwellError
 from orchestrator.execution.dispatch import run_list
 from orchestrator.execution.model import Model
-from orchestrator.execution.process import REPEATABLE, python_command, signal_name
+from orchestrator.execution.process import REPEATABLE, python_command
 from orchestrator.store.blocks import Status
 from orchestrator.store.plan import Plan
 from orchestrator.store.results import Results
@@ -25,7 +25,7 @@ def rerun(campaign: Path, results: Results, group: str, design: int, replicate: 
     command = [*python_command(__name__), str(campaign), group, str(design), str(replicate)]
     code = subprocess.run(command, env=os.environ | REPEATABLE).returncode
     if code < 0:
-        raise SwellError(f"The run was killed by {signal_name(-code)}.")
+        raise SwellError(f"The run was killed by {words.signal_name(-code)}.")
     return min(code, 2)
 
 
@@ -57,7 +57,7 @@ def _run(path: Path, group: str, design: int, replicate: int) -> int:
     plan = _plan(campaign.results, group, design, replicate)
     if plan.model not in campaign.simulators:
         raise InputError(f"--batch: {campaign.file.path} has no simulator for the runs of {group}.")
-    model = Model(campaign.variant(plan.model).simulator.spec)
+    model = Model(campaign.variant(plan.model).simulator.spec, in_foreground=True)
     ((params, seed),) = model.arguments(run_list(plan, np.array([design]), np.array([replicate])))
     print(
         f"{group}, design {design}, replicate {replicate}: {plan.describe(design)}; seed {seed}", flush=True

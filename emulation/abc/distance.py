@@ -44,7 +44,7 @@ def spreads(summaries: Floats) -> Floats:
     if not len(finite):
         return np.zeros(summaries.shape[1])
     robust = np.median(np.abs(finite - np.median(finite, axis=0)), axis=0) / _NORMAL_MAD
-    return np.where(robust > 0, robust, finite.std(axis=0))
+    return np.asarray(np.where(robust > 0, robust, finite.std(axis=0)))
 
 
 def adapted_scales(first: Floats, latest: Floats) -> Floats:

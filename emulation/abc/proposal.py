@@ -84,7 +84,7 @@ class Mixture:
             result[start : start + 64] = top[:, 0] + np.log(
                 (1 - _WIDE_SHARE) * narrow + _WIDE_SHARE / _WIDENING**inputs * wide
             )
-        return result - 0.5 * inputs * np.log(2 * np.pi)
+        return result - 0.5 * inputs * float(np.log(2 * np.pi))
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,7 @@ class Proposal:
 
         Drawing the model again too keeps the lost share one constant, which cancels from the weights.
         """
-        rng, found_models, found_points = np.random.default_rng([key, number]), [], []
+        rng, found_models, found_points = np.random.default_rng([key, number]), list[Ints](), list[Floats]()
         width = max(space.dimension for space in self.spaces)
         while sum(map(len, found_models)) < BLOCK:
             count = BLOCK + BLOCK // 4

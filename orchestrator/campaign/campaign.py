@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from emulation.arrays import Floats
 from emulation.space import Space
@@ -17,8 +17,11 @@ from orchestrator.campaign.targets import Target
 from orchestrator.campaign.toml_file import TomlFile
 from orchestrator.errors import InputError, suggest
 from orchestrator.store.forms import Form
-from orchestrator.store.plan import Column
+from orchestrator.store.plan import Column, Plan
 from orchestrator.store.results import Results
+
+if TYPE_CHECKING:
+    from orchestrator.campaign.imported import Imported
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,7 @@ class Campaign:
     targets: dict[str, Target]
     stages: dict[str, StageSettings] = field(default_factory=dict)
     design_files: dict[str, Floats] = field(default_factory=dict)
+    imports: dict[str, "Imported"] = field(default_factory=dict)
     model: str = ""
 
     def variant(self, model: str) -> "Campaign":
@@ -58,7 +62,12 @@ class Campaign:
 
     @property
     def columns(self) -> tuple[Column, ...]:
-        return tuple(Column(axis.name, axis.integer) for axis in self.space.axes)
+        return tuple(Column(axis.name, axis.integer, axis.choices) for axis in self.space.axes)
+
+    def plan(self, points: Floats, replicates: int, key: int) -> Plan:
+        return Plan(
+            self.columns, points, replicates, key, model=self.model, seed_bits=self.simulator.spec.seed_bits
+        )
 
     def targets_of(self, stage: StageSettings) -> list[Target]:
         return (

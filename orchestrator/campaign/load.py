@@ -6,18 +6,20 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from orchestrator.campaign.campaign import Campaign
+from orchestrator.campaign.imported import read_runs
 from orchestrator.campaign.kinds import STAGE_KINDS
 from orchestrator.campaign.kinds.base import StageSettings, check_folder_name
 from orchestrator.campaign.kinds.design import DesignSettings
+from orchestrator.campaign.kinds.importing import ImportSettings
 from orchestrator.campaign.parameters import load_parameters
 from orchestrator.campaign.points import read_points
 from orchestrator.campaign.settings import KeyProblem, Settings, parse
 from orchestrator.campaign.simulator import Simulator, load_simulator
-from orchestrator.campaign.tables import read_table
 from orchestrator.campaign.targets import TargetSettings, existing_file, load_target
 from orchestrator.campaign.toml_file import TomlFile, find_campaign_file, results_folder
 from orchestrator.errors import suggest
 from orchestrator.store.results import Results
+from orchestrator.tables.table import read_table
 
 
 class _TopLevel(Settings):
@@ -35,13 +37,25 @@ def load_campaign(path: Path) -> Campaign:
     file = TomlFile.read(find_campaign_file(path))
     top = parse(_TopLevel, file.data, file, ())
     stages = [_load_stage(data, file, index) for index, data in enumerate(top.stages)]
+    parameters, imports = load_parameters(top.parameters, file, ("parameters",)), {}
+    for index, stage in enumerate(stages):
+        if isinstance(stage, ImportSettings):
+            path = existing_file(file, ("stages", index, "file"), stage.file)
+            design = (
+                existing_file(file, ("stages", index, "design_file"), stage.design_file)
+                if stage.design_file
+                else None
+            )
+            imports[stage.name] = read_runs(path, design, stage, parameters)
+            parameters = imports[stage.name].parameters
     campaign = Campaign(
         file=file,
         name=top.name or file.path.resolve().parent.name,
         seed=top.seed,
         results=Results(results_folder(file)),
         simulators=_load_simulators(top, file),
-        shared_parameters=load_parameters(top.parameters, file, ("parameters",)),
+        shared_parameters=parameters,
+        imports=imports,
         targets={
             name: load_target(name, parse(TargetSettings, data, file, ("targets", name)), file)
             for name, data in top.targets.items()
@@ -50,12 +64,21 @@ def load_campaign(path: Path) -> Campaign:
     for model, simulator in campaign.simulators.items():
         for name in campaign.variant(model).parameters.keys() & simulator.settings.fixed.keys():
             raise file.error(("parameters", name), f"'{name}' is also under `fixed`. Remove one of them.")
+        if command := simulator.spec.command:
+            try:
+                command.check_placeholders([*campaign.variant(model).parameters, *simulator.settings.fixed])
+            except KeyProblem as problem:
+                raise file.error(
+                    (*(("models", model) if model else ("simulator",)), problem.key), str(problem)
+                ) from None
     for index, stage in enumerate(stages):
         try:
             _check_links(campaign, stage)
             campaign.stages[stage.name] = stage
             if isinstance(stage, DesignSettings) and stage.file is not None:
-                table = read_table(existing_file(file, ("stages", index, "file"), stage.file), stage)
+                table = read_table(
+                    existing_file(file, ("stages", index, "file"), stage.file), stage, parameters
+                )
                 campaign.design_files[stage.name] = read_points(table, campaign.space)
             _check_needs(campaign, stage)
             stage.check(campaign)
@@ -121,6 +144,12 @@ def _check_needs(campaign: Campaign, stage: StageSettings) -> None:
         raise KeyProblem(
             "kind", f"a {stage.kind} stage needs something to match. Add a [targets.NAME] table."
         )
+    for target in campaign.targets_of(stage) if stage.kind != "calibrate" else ():
+        for key in target.settings.model_fields_set & {"at", "increments", "covariance"}:
+            raise KeyProblem(
+                "targets",
+                f"only a calibrate stage can use the key `{key}` of the target {target.name}. List the targets that this stage is to use.",
+            )
     for name in stage.model_names:
         if name not in campaign.simulators and name:
             raise KeyProblem(

@@ -26,7 +26,8 @@ _PRIOR_KEYS: dict[str, tuple[str, ...]] = {
 class Parameter(Settings):
     range: Bounds | None = None
     scale: Literal["linear", "log"] = "linear"
-    type: Literal["float", "int"] = "float"
+    type: Literal["float", "int", "bool"] = "float"
+    choices: list[Any] | None = None
     prior: Prior = "uniform"
     mean: float | None = None
     sd: Positive | None = None
@@ -36,6 +37,27 @@ class Parameter(Settings):
     b: Positive | None = None
     shape: Positive | None = None
     rate: Positive | None = None
+
+    @property
+    def options(self) -> tuple[Any, ...]:
+        return tuple(self.choices or ((False, True) if self.type == "bool" else ()))
+
+    @model_validator(mode="after")
+    def _check_choices(self) -> Self:
+        if self.choices is None and self.type != "bool":
+            return self
+        for key in self.model_fields_set - {"choices" if self.choices is not None else "type"}:
+            raise KeyProblem(key, "does not go with a parameter that has choices. Remove the key.")
+        kinds = {float if type(choice) is int else type(choice) for choice in self.options}
+        if (
+            len(kinds) != 1
+            or not kinds <= {str, float, bool}
+            or not 2 <= len(set(self.options)) == len(self.options) <= 100
+        ):
+            raise KeyProblem(
+                "choices", "must be 2 to 100 different values: all text, all numbers, or true and false."
+            )
+        return self
 
     @model_validator(mode="after")
     def _check_prior(self) -> Self:
@@ -59,8 +81,8 @@ class Parameter(Settings):
     @model_validator(mode="after")
     def _check_range(self) -> Self:
         if self.range is None:
-            if self.prior == "uniform":
-                raise ValueError("needs `range = [low, high]` or a `prior`.")
+            if self.prior == "uniform" and not self.options:
+                raise ValueError("needs `range = [low, high]`, a `prior` or `choices`.")
             return self
         low, high = self.range
         if low == high:
@@ -76,6 +98,8 @@ class Parameter(Settings):
         return self
 
     def axis(self, name: str) -> Axis:
+        if self.options:
+            return Axis(name, 0, len(self.options) - 1, integer=True, choices=self.options)
         low = -math.inf if self.prior in ("uniform", "normal") else 0.0
         high = 1.0 if self.prior == "beta" else math.inf
         if self.range:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from orchestrator.campaign.selection import Label, SelectionError, positions
 from orchestrator.campaign.targets import Target, transformed
 from orchestrator.errors import suggest
 from orchestrator.store.forms import Form
+from orchestrator.tables.names import UNNAMED, dimension_named, simplified
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Quantity:
     output: str
     cells: tuple[Ints, ...] = ()
     transform: str = "none"
+    labels: Mapping[str, Label] = field(default_factory=dict)
 
     def measure(self, values: Floats) -> Floats:
         """`values` has the output's dimensions last."""
@@ -75,30 +77,42 @@ def _resolve(target: Target, form: Form) -> list[Quantity]:
         try:
             cells = tuple(positions(form.dimension[dim], (single | labels)[dim]) for dim in dims)
         except SelectionError as error:
-            raise target.error(str(error), row) from None
+            raise target.error(
+                str(error) + "".join(f" (Note that {note}.)" for note in target.notes if "encoding" in note),
+                row,
+            ) from None
         name = labelled_name(target.name, labels)
         if seen.setdefault(tuple(along.tobytes() for along in cells), row) != row:
-            raise target.error(f"{name} is given twice. Keep one value for it.", row)
-        quantities.append(Quantity(name, target.output, cells, target.settings.transform))
+            raise target.error(
+                f"{name} is given twice. Keep one row with `where`, or combine them with `aggregate`.", row
+            )
+        quantities.append(Quantity(name, target.output, cells, target.settings.transform, labels))
     return quantities
 
 
 def _file_rows(target: Target, dims: tuple[str, ...]) -> list[dict[str, Label]]:
-    by_lower_case = {name.lower(): texts for name, texts in target.labels.items()}
-    columns = {}
-    for dim in dims:
-        chosen = target.settings.select.get(dim)
-        if dim.lower() in by_lower_case and chosen is None:
-            columns[dim] = by_lower_case[dim.lower()]
-        elif dim.lower() in by_lower_case:
-            raise target.error(
-                f"both `select` and a column of {target.settings.file} give the {dim}. Keep one."
-            )
-        elif chosen is None or isinstance(chosen, list):
-            raise target.error(
-                f"the output {target.output} has the dimension '{dim}'. Give {target.settings.file} a column "
-                f"of that name, or choose one value with `select = {{ {dim} = ... }}`."
-            )
+    by_name = {simplified(name): texts for name, texts in target.labels.items()}
+    open_dims = [
+        dim
+        for dim in dims
+        if dim not in target.settings.select or isinstance(target.settings.select[dim], list)
+    ]
+    # An output's own name for its time or age may differ from the file's.
+    columns = {
+        dim: texts
+        for dim in dims
+        if (texts := by_name.get(simplified(dim)) or by_name.get(dimension_named(dim) or dim))
+    }
+    lacking = [dim for dim in open_dims if dim not in columns]
+    if len(lacking) == 1 and UNNAMED in target.labels:
+        columns[lacking.pop()] = target.labels[UNNAMED]
+    for dim in lacking:
+        raise target.error(
+            f"the output {target.output} has the dimension '{dim}'. Give {target.settings.file} a column of that name, "
+            f'name its column with `columns = {{ {dim} = "..." }}`, or choose one value with `select = {{ {dim} = ... }}`.'
+        )
+    for dim in columns.keys() & target.settings.select.keys() - set(open_dims):
+        raise target.error(f"both `select` and a column of {target.settings.file} give the {dim}. Keep one.")
     return [{dim: texts[row] for dim, texts in columns.items()} for row in range(len(target.low))]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from emulation.arrays import Ints
 from orchestrator.errors import suggest
 from orchestrator.store.forms import Dimension
+from orchestrator.tables.cells import looks_like_date
 
 Label = str | float
 _NUMBER = r"(\d+(?:\.\d+)?)"
@@ -51,7 +52,7 @@ def _plain(text: str) -> str:
 
 def _group(text: str) -> tuple[float, float] | None:
     """The first and last value of a group."""
-    plain = re.sub(r"years?|yrs?", "", _plain(text))
+    plain = re.sub(r"years?|yrs?|aged?|y$", "", _plain(text))
     if closed := re.fullmatch(f"{_NUMBER}(?:-|to){_NUMBER}", plain):
         return float(closed[1]), float(closed[2])
     if upward := re.fullmatch(f"{_NUMBER}(?:\\+|plus|andover|orover|ormore)", plain):
@@ -80,6 +81,11 @@ def _in_group(dimension: Dimension, text: str, first: float, last: float) -> Int
 
 
 def _number(text: str, dimension: str) -> float:
+    if looks_like_date(text):
+        raise SelectionError(
+            f"{text[:10]} is a date, but the output's {dimension} is a number. Give the target `start`, the date of time 0, and if a "
+            'step is not a day, such as step = "7d". If a spreadsheet made this date out of an age group, format the column as text.'
+        )
     try:
         return float(text)
     except ValueError:

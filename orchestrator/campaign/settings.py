@@ -1,7 +1,8 @@
 """What the tables of campaign and site files share: strict checking, and errors in plain words."""
 
+import datetime
 import re
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Literal, TypeVar, get_args
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
@@ -9,7 +10,7 @@ from orchestrator.campaign.toml_file import Place, TomlFile
 from orchestrator.errors import suggest
 
 _SECONDS = {"ms": 1e-3, "s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "hr": 3600, "d": 86400}
-_SECONDS |= {"second": 1, "minute": 60, "hour": 3600, "day": 86400}
+_SECONDS |= {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "w": 604800, "week": 604800}
 
 
 class Settings(BaseModel):
@@ -60,6 +61,15 @@ def parse_bytes(value: object) -> int:
     return int(float(found[1]) * 1024 ** ("kmgt".index(found[2]) + 1))
 
 
+def as_label(value: Any) -> str | float:
+    """A place along a dimension, or a value in a table."""
+    if isinstance(value, datetime.date):
+        return value.isoformat()
+    if not isinstance(value, str | int | float):
+        raise ValueError('must be a number, a date, or a text such as "10-14".')
+    return str(value) if isinstance(value, bool) else value
+
+
 def as_list(value: object) -> object:
     return value if isinstance(value, list) else [value]
 
@@ -72,6 +82,7 @@ def _ordered(bounds: list[float]) -> list[float]:
     return bounds
 
 
+Transform = Literal["none", "log", "log1p", "sqrt", "logit"]
 Seconds = Annotated[float, Field(gt=0), BeforeValidator(parse_seconds)]
 Memory = Annotated[int, Field(gt=0), BeforeValidator(parse_bytes)]
 Bounds = Annotated[list[float], AfterValidator(_ordered)]
@@ -86,6 +97,13 @@ def parse(kind: type[SettingsType], data: object, file: TomlFile, place: Place) 
         return kind.model_validate(data)
     except ValidationError as failure:
         error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
+    inner = (
+        get_args(kind.model_fields[key].annotation)
+        if (key := str(error["loc"][0]) if error["loc"] else "") in kind.model_fields
+        else ()
+    )
+    if len(error["loc"]) > 1 and inner and isinstance(inner[0], type) and issubclass(inner[0], Settings):
+        parse(inner[0], data[key], file, (*place, key))  # type: ignore[index]
     place += error["loc"][:1]
     match error["type"]:
         case "extra_forbidden":

@@ -1,26 +1,55 @@
 """The `[simulator]` table, and the `[models.NAME]` tables of stages that weigh several."""
 
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
+from orchestrator.campaign.command import load_command
 from orchestrator.campaign.parameters import Parameter, load_parameters
-from orchestrator.campaign.settings import Memory, Positive, Seconds, Settings, parse
+from orchestrator.campaign.settings import Count, KeyProblem, Memory, Positive, Seconds, Settings, parse
 from orchestrator.campaign.source import Function, SourceError, locate
-from orchestrator.campaign.toml_file import Place, TomlFile
+from orchestrator.campaign.toml_file import Place, TomlFile, results_folder
 from orchestrator.execution.spec import ModelSpec
 from orchestrator.store.records import fingerprint
+from orchestrator.store.results import Results
 
 
 class SimulatorSettings(Settings):
-    model: str
+    model: str | None = None
+    mesa: str | None = None
+    steps: Count | None = None
+    command: Annotated[list[str], Field(min_length=1)] | None = None
+    template: str | None = None
+    output: str | None = None
+    files: list[str] = []
     summarise: str | None = None
     timeout: Seconds | None = None
     retries: Annotated[int, Field(ge=0, le=100)] = 0
     memory: Memory | None = None
     allow_nan: bool = False
     fixed: dict[str, Any] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _explain_one_string(cls, data: Any) -> Any:
+        if isinstance(data, dict) and isinstance(data.get("command"), str):
+            raise KeyProblem(
+                "command",
+                'is a list, since no shell splits it: ["Rscript", "model.R", "{input}", "{output}"].',
+            )
+        return data
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if sum(each is not None for each in (self.model, self.mesa, self.command)) != 1:
+            raise ValueError("needs just one of `model`, `command` and `mesa`.")
+        if (self.mesa is None) != (self.steps is None):
+            raise KeyProblem("steps", "`mesa` and `steps` go together. Give both, or neither.")
+        for key in ("template", "output", "files"):
+            if getattr(self, key) and not self.command:
+                raise KeyProblem(key, "applies to a `command`. Remove the key.")
+        return self
 
 
 class RivalSettings(SimulatorSettings):
@@ -53,7 +82,15 @@ def load_simulator(data: Any, file: TomlFile, place: Place, main: dict[str, Any]
         except SourceError as error:
             raise file.error((*place, key), str(error)) from None
 
-    model = located("model")
+    model = None if settings.command else located("mesa" if settings.mesa is not None else "model")
+    try:
+        command = (
+            load_command(settings.command, settings.template, settings.output, settings.files, folder)
+            if settings.command
+            else None
+        )
+    except KeyProblem as problem:
+        raise file.error((*place, problem.key), str(problem)) from None
     summarise = located("summarise") if settings.summarise else None
     spec = ModelSpec(
         folder=folder,
@@ -66,13 +103,17 @@ def load_simulator(data: Any, file: TomlFile, place: Place, main: dict[str, Any]
         retries=settings.retries,
         memory=settings.memory,
         allow_nan=settings.allow_nan,
+        command=command,
+        mesa_steps=settings.steps,
+        failed_runs=Results(results_folder(file)).failed_runs,
     )
     identity = {
         key: value
         for key, value in settings.as_brief_json().items()
-        if key in ("fixed", "parameters", "prior")
+        if key in ("fixed", "steps", "parameters", "prior")
     }
-    source = {"model": settings.model} | model.digests(summarise)
+    source = {"model": settings.model or settings.mesa or str(settings.command)}
+    source |= model.digests(summarise) if model else command.digests if command else {}
     if not isinstance(settings, RivalSettings):
         return Simulator(settings, spec, {"fixed": {}} | identity, source)
     own = (

@@ -1,24 +1,30 @@
 """The `[targets]` tables: what was observed, as the user gave it."""
 
 import datetime
-import difflib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import AfterValidator, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from emulation.arrays import Floats
-from orchestrator.campaign.selection import Label
-from orchestrator.campaign.settings import Bounds, KeyProblem, Positive, Settings
-from orchestrator.campaign.tables import Table, read_table
+from orchestrator.campaign.observed import ERROR_KEYS, read_observed
+from orchestrator.campaign.settings import (
+    Bounds,
+    KeyProblem,
+    Positive,
+    Seconds,
+    Settings,
+    Transform,
+    as_label,
+)
 from orchestrator.campaign.toml_file import TomlFile
 from orchestrator.errors import InputError
 from orchestrator.store.records import fingerprint
+from orchestrator.tables.keys import TableKeys
 
-Transform = Literal["none", "log", "log1p", "sqrt", "logit"]
 # Each transform, and its inverse.
 TRANSFORMS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
     "none": (np.positive, np.positive),
@@ -27,7 +33,6 @@ TRANSFORMS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
     "sqrt": (np.sqrt, np.square),
     "logit": (lambda p: np.log(p) - np.log1p(-p), lambda x: 1 / (1 + np.exp(-x))),
 }
-ERROR_KEYS = ("sd", "discrepancy", "discrepancy_mean")
 
 
 def transformed(values: Any, transform: str) -> Floats:
@@ -48,17 +53,8 @@ def _check_numbers(value: Any) -> Any:
 
 
 def _check_labels(select: dict[str, Any]) -> dict[str, Any]:
-    def label(value: Any) -> Label:
-        if isinstance(value, datetime.date):
-            return value.isoformat()
-        if isinstance(value, bool) or not isinstance(value, str | int | float):
-            raise ValueError(
-                'each entry must be a number, a date, a text such as "10-14", or a list of them.'
-            )
-        return value
-
     return {
-        dim: [label(v) for v in value] if isinstance(value, list) else label(value)
+        dim: [as_label(v) for v in value] if isinstance(value, list) else as_label(value)
         for dim, value in select.items()
     }
 
@@ -67,7 +63,14 @@ Numbers = Annotated[Any, AfterValidator(_check_numbers)]
 Selection = Annotated[dict[str, Any], AfterValidator(_check_labels)]
 
 
-class TargetSettings(Settings):
+class Increments(Settings):
+    """A cumulative series whose steps have independent errors, of max(least, share x step)."""
+
+    least: Annotated[float, Field(ge=0)] = 0.0
+    share: Annotated[float, Field(ge=0)] = 0.0
+
+
+class TargetSettings(TableKeys):
     output: str | None = None
     select: Selection = {}
     value: Numbers = None
@@ -78,12 +81,35 @@ class TargetSettings(Settings):
     sd: Numbers = 0.0
     discrepancy: Numbers = 0.0
     discrepancy_mean: Numbers = 0.0
+    # How the file is read.
+    column: str | None = None
+    columns: dict[str, str] = {}
+    where: Selection = {}
+    aggregate: Literal["sum", "mean"] | None = None
+    by: list[str] | None = None
+    start: Annotated[datetime.date, Field(strict=False)] | None = None
+    step: Seconds = 86400.0
+    # For a `calibrate` stage.
+    at: dict[str, float | str | bool] = {}
+    cumulative: bool = False
+    increments: Increments | None = None
+    covariance: Numbers = None
+
+    @property
+    def is_cumulative(self) -> bool:
+        return self.cumulative or self.increments is not None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         given = [key for key in ("value", "interval", "file") if getattr(self, key) is not None]
         if len(given) != 1:
             raise ValueError(f"needs just one of `value`, `interval` and `file`, and has {len(given)}.")
+        for key in (*TableKeys.model_fields, "column", "columns", "where", "aggregate", "start"):
+            if key in self.model_fields_set and self.file is None:
+                raise KeyProblem(key, "applies to a `file`. Remove the key.")
+        for key, needed in (("by", "aggregate"), ("step", "start")):
+            if key in self.model_fields_set and getattr(self, needed) is None:
+                raise KeyProblem(key, f"goes with `{needed}`. Add that, or remove the key.")
         for key in ("sd", "discrepancy"):
             if np.min(getattr(self, key)) < 0:
                 raise KeyProblem(key, "a standard deviation cannot be negative.")
@@ -105,6 +131,7 @@ class Target:
     errors: dict[str, Floats]
     labels: dict[str, list[str]] = field(default_factory=dict)
     row_places: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
     @property
     def output(self) -> str:
@@ -126,10 +153,20 @@ def load_target(name: str, settings: TargetSettings, file: TomlFile) -> Target:
     labels: dict[str, list[str]] = {}
     row_places: list[str] = []
     from_file: dict[str, Floats] = {}
-    if settings.file:
-        table = read_table(existing_file(file, (*place, "file"), settings.file))
-        rows, low, from_file, labels = _read_rows(table, settings)
-        high, row_places = low, [f"{table.path}, line {table.lines[row]}" for row in rows]
+    notes: list[str] = []
+    if settings.file is not None:
+        path = existing_file(file, (*place, "file"), settings.file)
+        observed = read_observed(path, name, settings)
+        low = high = observed.values
+        labels, notes, row_places = (
+            observed.labels,
+            observed.notes,
+            [f"{path}, line {line}" for line in observed.lines],
+        )
+        from_file = {
+            key: values * (settings.scale if settings.transform == "none" else 1)
+            for key, values in observed.errors.items()
+        }
     elif settings.interval:
         low, high = (np.array([end]) for end in settings.interval)
     else:
@@ -144,8 +181,19 @@ def load_target(name: str, settings: TargetSettings, file: TomlFile) -> Target:
         errors[key] = np.resize(values, len(low))
         if key in from_file:
             errors[key] = np.where(np.isnan(from_file[key]), errors[key], from_file[key])
+    if settings.covariance is not None:
+        matrix = np.atleast_2d(settings.covariance)
+        if (
+            matrix.shape != (len(low),) * 2
+            or not np.allclose(matrix, matrix.T, atol=0)
+            or np.linalg.eigvalsh(matrix)[0] < -1e-9 * np.abs(matrix).max()
+        ):
+            raise file.error(
+                (*place, "covariance"),
+                f"must be a symmetric, positive semi-definite list of {len(low)} lists of {len(low)} numbers.",
+            )
     ends = [transformed(end * settings.scale, settings.transform) for end in (low, high)]
-    target = Target(name, settings, file.describe(place), ends[0], ends[1], errors, labels, row_places)
+    target = Target(name, settings, file.describe(place), ends[0], ends[1], errors, labels, row_places, notes)
     for natural, end in zip((low, high), ends, strict=True):
         if np.isnan(end).any():
             row = int(np.argmax(np.isnan(end)))
@@ -163,30 +211,3 @@ def existing_file(file: TomlFile, place: tuple[str | int, ...], name: str) -> Pa
             place, f"there is no file {path}. Correct the path; it is relative to the campaign file."
         )
     return path
-
-
-def _read_rows(
-    table: Table, settings: TargetSettings
-) -> tuple[list[int], Floats, dict[str, Floats], dict[str, list[str]]]:
-    """The rows that have a value: their numbers, values, errors and labels."""
-    values = table.numbers("value")
-    rows = np.flatnonzero(~np.isnan(values)).tolist()
-    if not rows:
-        raise InputError(f"{table.path}: the column 'value' is empty. Fill it in.")
-    errors = {}
-    for key in filter(table.find, ERROR_KEYS):
-        column = table.numbers(key)
-        wrong = np.isinf(column) | ((column < 0) & (key != "discrepancy_mean"))
-        if wrong.any():
-            raise table.error(
-                int(np.argmax(wrong)), key, "must be finite, and no standard deviation is negative."
-            )
-        errors[key] = column[rows] * (settings.scale if settings.transform == "none" else 1.0)
-    known = {table.find(key) for key in ("value", *ERROR_KEYS)}
-    labels = {}
-    for name in (name for name in table.header if name not in known):
-        if close := difflib.get_close_matches(name.lower(), ERROR_KEYS, n=1, cutoff=0.85):
-            raise InputError(f"{table.path}: unknown column '{name}'. Did you mean '{close[0]}'?")
-        texts = table.texts(name)
-        labels[name] = [texts[row] for row in rows]
-    return rows, values[rows], errors, labels

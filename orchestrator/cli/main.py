@@ -213,13 +213,16 @@ def export(campaign: Path, group: str, to: Path, outputs: tuple[str, ...]) -> No
     "--at", type=click.Path(path_type=Path), required=True, help="A table with a column for each parameter."
 )
 @click.option("--to", type=click.Path(path_type=Path), required=True, help="The CSV file to write.")
-def predict(campaign: Path, stage: str, at: Path, to: Path) -> None:
+@click.option("--decimal", type=click.Choice([".", ","]), help="The table's decimal mark, if it is in doubt.")
+@click.option("--sheet", metavar="NAME", help="The workbook's sheet, if it is in doubt.")
+def predict(campaign: Path, stage: str, at: Path, to: Path, **keys: Any) -> None:
     """Ask a stage's emulators about new points."""
     from orchestrator.predict import predict_table
     from orchestrator.status import open_results
+    from orchestrator.tables.keys import TableKeys
     from orchestrator.words import printable
 
-    for warning in predict_table(open_results(campaign)[1], stage, at, to):
+    for warning in predict_table(open_results(campaign)[1], stage, at, to, TableKeys(**keys)):
         click.echo(printable(f"Warning: {warning}"), err=True)
     click.echo(f"Wrote {to}.")
 

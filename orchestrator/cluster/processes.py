@@ -5,9 +5,10 @@ import os
 import subprocess
 from pathlib import Path
 
+from orchestrator import words
 from orchestrator.cluster.patience import Patience
 from orchestrator.cluster.slurm import log_tail
-from orchestrator.execution.process import ONE_THREAD, signal_name
+from orchestrator.execution.process import ONE_THREAD
 from orchestrator.monitor import Monitor
 
 
@@ -28,7 +29,7 @@ class WorkerProcesses:
         for name, process in list(self._processes.items()):
             if (code := process.poll()) is not None:
                 del self._processes[name]
-                how = f"was killed by {signal_name(-code)}" if code < 0 else f"ended with code {code}"
+                how = f"was killed by {words.signal_name(-code)}" if code < 0 else f"ended with code {code}"
                 tail = f" {log_tail(self._log(name))}" if code > 0 else ""
                 failed_to_start = name not in self._seen and code > 0
                 self._seen.discard(name)

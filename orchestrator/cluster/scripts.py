@@ -143,7 +143,7 @@ def _job(site: SiteSettings, results: Results, role: str, **command: Any) -> Any
     )
     unset += ("extra", "job-extra", "env-extra", "header-skip")
     with dask.config.set({f"jobqueue.slurm.{key}": None for key in unset}):
-        job = SLURMJob(
+        return SLURMJob(
             name=role,
             job_name=results.driver_job_name if role == "driver" else results.job_name,
             queue=site.partition and _quoted(site.partition),
@@ -161,7 +161,6 @@ def _job(site: SiteSettings, results: Results, role: str, **command: Any) -> Any
             job_extra_directives=[*directives, *site.directives],
             **command,
         )
-    return job
 
 
 def _quoted(value: str) -> str:

@@ -17,11 +17,12 @@ import numpy as np
 
 from orchestrator.campaign.source import Function, changed_on_disk
 from orchestrator.errors import InputError, SwellError, is_storage_full
-from orchestrator.execution.outputs import ShapeError, Values, as_given, normalise
+from orchestrator.execution.outputs import RunFailed, ShapeError, Values, as_given, normalise
 from orchestrator.execution.spec import ModelSpec, RunList
 from orchestrator.store.blocks import Block, Status, merge_blocks
 from orchestrator.store.forms import Form
 from orchestrator.store.records import Array
+from simulators.mesa_adapter import run_mesa
 
 _OWN_PACKAGES = ("orchestrator", "emulation", "simulators")
 _NOTE_CHARACTERS = 6000
@@ -37,15 +38,19 @@ class Outcome:
 
 
 class Model:
-    def __init__(self, spec: ModelSpec) -> None:
+    def __init__(self, spec: ModelSpec, in_foreground: bool = False) -> None:
         os.chdir(spec.folder)
         self.spec = spec
         functions = [function for function in (spec.model, spec.summarise) if function]
+        if spec.command:
+            from orchestrator.execution.command import CommandRunner
+
+            self._command = CommandRunner(spec, in_foreground)
         # Built-in code first: the user's own files may then shadow Swell's package names.
         loaded = {id(f): _load(f, spec) for f in sorted(functions, key=lambda f: not f.is_built_in)}
-        self.simulate = loaded[id(spec.model)]
+        self.simulate = loaded[id(spec.model)] if spec.model else None
         self.summarise = loaded[id(spec.summarise)] if spec.summarise else None
-        self._seed_numba = None if spec.model.is_built_in else _numba_seeder()
+        self._seed_numba = _numba_seeder() if spec.model and not spec.model.is_built_in else None
         self._distances: dict[object, Callable[..., Any]] = {}
         self._has_mutable_values = any(isinstance(value, list | dict) for value in spec.fixed.values())
 
@@ -58,10 +63,14 @@ class Model:
             yield params, seed
 
     def call(self, params: dict[str, Any], seed: int) -> Any:
+        if self.simulate is None:
+            return self._command(params, seed)
         random.seed(seed)
         np.random.seed(seed & 0xFFFFFFFF)  # noqa: NPY002 (for models that use the global generator)
         if self._seed_numba:
             self._seed_numba(seed & 0xFFFFFFFF)
+        if self.spec.mesa_steps:
+            return run_mesa(self.simulate, self.spec.mesa_steps, params, seed)
         return self.simulate(params, np.random.default_rng(seed))
 
     def run(self, params: dict[str, Any], seed: int) -> Outcome:
@@ -69,6 +78,8 @@ class Model:
         start = time.perf_counter()
         try:
             form, values = normalise(self.call(params, seed))
+        except RunFailed as failure:
+            return Outcome(failure.status, time.perf_counter() - start, note=str(failure))
         except ShapeError as error:
             return Outcome(Status.WRONG_SHAPE, time.perf_counter() - start, note=str(error))
         except (Exception, SystemExit, KeyboardInterrupt) as error:

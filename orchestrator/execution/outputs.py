@@ -3,11 +3,12 @@
 import sys
 from collections.abc import Mapping
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from orchestrator import limits, words
+from orchestrator.store.blocks import Status
 from orchestrator.store.forms import CUBE_NAMES, Dimension, Form, is_storable_name
 from orchestrator.store.records import Array
 
@@ -20,8 +21,23 @@ class ShapeError(ValueError):
     """The outputs do not follow the simulator protocol."""
 
 
+class RunFailed(Exception):
+    """A failure that has its own status and note, and no traceback worth showing."""
+
+    def __init__(self, status: Status, note: str) -> None:
+        super().__init__(note)
+        self.status = status
+
+
+class Normalised(NamedTuple):
+    form: Form
+    values: Values
+
+
 def normalise(outputs: Any, beside: Form | None = None) -> tuple[Form, Values]:
     """With `beside`, the outputs are summaries, and the form that comes back holds both."""
+    if isinstance(outputs, Normalised):
+        return outputs
     if not isinstance(outputs, Mapping) or not outputs:
         kind = "nothing" if outputs is None or isinstance(outputs, Mapping) else f"a {type(outputs).__name__}"
         raise ShapeError(f'it returned {kind}. Return named outputs, such as {{"y": value}}, or a Dataset.')

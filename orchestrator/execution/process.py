@@ -172,7 +172,9 @@ class ChildProcess:
             raise self._end(
                 Status.OUT_OF_MEMORY, "killed by SIGKILL, as the system does when memory runs out", True
             )
-        cause = f"killed by {signal_name(-code)}" if code < 0 else f"the process exited with code {code}"
+        cause = (
+            f"killed by {words.signal_name(-code)}" if code < 0 else f"the process exited with code {code}"
+        )
         raise self._end(Status.CRASHED, cause, -code in _OUTSIDE_SIGNALS)
 
     def _enforce(self, limits: Limits, request_began: float, per_run: bool) -> None:
@@ -216,10 +218,3 @@ class ChildProcess:
         note = _OWN_FRAMES.sub("", note)
         self.close()
         return ChildEnded(status, note, marked if row is None else row, time.monotonic() - began, doubtful)
-
-
-def signal_name(number: int) -> str:
-    try:
-        return signal.Signals(number).name
-    except ValueError:
-        return f"signal {number}"

@@ -25,7 +25,7 @@ from orchestrator.store.batch import Batch
 from orchestrator.store.blocks import WITHOUT_VALUES, Block, Status, blocks_from_record, blocks_to_record
 from orchestrator.store.forms import Form
 from orchestrator.store.plan import Column, run_seeds
-from orchestrator.store.records import Record, read_record, read_twins, write_record
+from orchestrator.store.records import read_decision, read_record, write_record
 
 MISFIT = "the targets do not fit the outputs: "
 JUDGED = ("numbers", "distances", "models", "points", "summaries", "detailed")
@@ -40,6 +40,11 @@ class Candidate:
     space: Space
     columns: tuple[Column, ...]
 
+    @property
+    def seed_bits(self) -> int:
+        assert self.spec
+        return self.spec.seed_bits
+
     def runs(self, key: int, numbers: Ints, points: Floats) -> RunList:
         natural, replicate = (
             latent.to_natural(self.space, points[:, : self.space.dimension]),
@@ -48,7 +53,7 @@ class Candidate:
         parameters = {
             column.name: column.typed(natural[:, index]) for index, column in enumerate(self.columns)
         }
-        return RunList(numbers, replicate, run_seeds(key, numbers, replicate), parameters)
+        return RunList(numbers, replicate, run_seeds(key, numbers, replicate, self.seed_bits), parameters)
 
 
 @dataclass(frozen=True)
@@ -124,11 +129,7 @@ class Search:
     table_rows: int
 
 
-@functools.lru_cache(maxsize=4)
-def read_setup(path: Path, digest: str) -> Record:
-    record = read_twins(path)
-    assert record and record.header["inputs"] == digest, f"{path} is not the record that was asked for"
-    return record
+_read_setup = functools.lru_cache(maxsize=4)(read_decision)
 
 
 def propose_piece(
@@ -143,7 +144,7 @@ def propose_piece(
         ), record.arrays["distances"]
     if not search.journal.open_marker.exists():
         return Attempt(), np.zeros(0)
-    setup = read_setup(*search.setup)
+    setup = _read_setup(*search.setup)
     proposal = Proposal.from_state(
         [each.space for each in problem.candidates], part_of("proposal", setup.arrays)
     )
@@ -188,16 +189,16 @@ def is_within(reached: Floats, tolerance: float) -> Flags:
 def _simulate(
     slot: Slot, search: Search, numbers: Ints, models: Ints, points: Floats, longest: float
 ) -> Attempt:
-    """Each stretch of one model in turn, so that what is done is always a leading part."""
-    whole = Attempt()
-    for rows in np.split(np.arange(len(numbers)), np.flatnonzero(np.diff(models)) + 1):
-        candidate = search.problem.candidates[models[rows[0]]]
+    """One model after another. Only a leading part of the numbers counts as done."""
+    whole, done = Attempt(), len(numbers)
+    for model in dict.fromkeys(models.tolist()):
+        candidate, rows = search.problem.candidates[model], np.flatnonzero(models[:done] == model)
         assert candidate.spec
         runs = candidate.runs(search.key, numbers[rows], points[rows])
-        part = slot.simulate(
-            candidate.spec, runs, LONGEST_TASK_SECONDS - whole.seconds, longest, search.journal.open_marker
-        )
+        part = slot.simulate(candidate.spec, runs, LONGEST_TASK_SECONDS, longest, search.journal.open_marker)
         whole.extend(part)
-        if part.done < len(rows) or whole.seconds > LONGEST_TASK_SECONDS:
-            break
+        done = int(rows[part.done]) if part.done < len(rows) else done
+    if done < whole.done:
+        whole.blocks = [block.take(block.design < numbers[0] + done) for block in whole.blocks]
+    whole.done = done
     return whole.merged()

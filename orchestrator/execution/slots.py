@@ -15,7 +15,7 @@ import psutil
 from orchestrator.errors import SwellError
 from orchestrator.execution.process import ChildEnded, ChildProcess, Limits, OutOfTime
 from orchestrator.execution.spec import ModelSpec, RunList
-from orchestrator.store.blocks import Block, merge_blocks
+from orchestrator.store.blocks import Block, Status, merge_blocks
 
 # A child killed from outside is no verdict on its run, so the run gets this many further tries.
 _FREE_RETRIES = 2
@@ -152,6 +152,8 @@ class Slot:
                 break
             if failure is None:
                 continue
+            if failure.status == Status.TIMEOUT:
+                child.close()
             position = max(start + failure.row, attempt.done)
             doubtful = failure.doubtful or failure.row < 0
             tries = retries[position, doubtful] = retries.get((position, doubtful), 0) + 1
@@ -211,6 +213,9 @@ def _receive_runs(
 
 
 def _timeout(spec: ModelSpec, run_seconds: float) -> float | None:
+    if spec.timeout and spec.command:
+        # The child times a command itself, so that it can keep the run's folder.
+        return spec.timeout + 10
     if spec.timeout or not spec.gives_up or spec.place not in _longest_run:
         return spec.timeout
     return max(_LEAST_PATIENCE_SECONDS, _PATIENCE * max(run_seconds - 0.5, _longest_run[spec.place]))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from orchestrator.campaign.command import Command
 from orchestrator.campaign.source import Function
 from orchestrator.store.records import Array
 
@@ -14,7 +15,7 @@ class ModelSpec:
 
     folder: Path
     place: str
-    model: Function
+    model: Function | None
     summarise: Function | None
     summary: str
     fixed: dict[str, Any]
@@ -22,7 +23,15 @@ class ModelSpec:
     retries: int
     memory: int | None
     allow_nan: bool
+    command: Command | None = None
+    mesa_steps: int | None = None
+    failed_runs: Path | None = None
+    # With no timeout, give up on a run that takes far longer than any that has finished.
     gives_up: bool = False
+
+    @property
+    def seed_bits(self) -> int:
+        return 31 if self.command else 48
 
 
 @dataclass(frozen=True)

@@ -72,7 +72,7 @@ def _outputs_chart(view: StageView, plan: Plan, chunk: Chunk) -> Chart:
                 "number",
             ) else panel.tick_params(axis="x", labelrotation=30)
         else:
-            _against_strongest(panel, view, view.space.features(plan.points[chunk.region[0]][design]), values)
+            _against_strongest(panel, view, view.space.scaled(plan.points[chunk.region[0]][design]), values)
             panel.set_title(name)
     caption = (
         "Some of the runs. Each single number is set against the parameter that it follows most closely."

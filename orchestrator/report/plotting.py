@@ -49,13 +49,21 @@ def label_axis(side: Any, axis: Axis, ticks: int = 3) -> None:
     """For an axis that is drawn in features: natural values as labels."""
     side.set_label_text(axis.name)
     side.set_major_locator(MaxNLocator(ticks, integer=axis.integer and not axis.log))
+    if axis.choices:
+        side.set_ticks(range(len(axis.choices)), [str(choice)[:12] for choice in axis.choices])
     if axis.takes_logarithm:
         side.set_major_formatter(FuncFormatter(lambda value, _: words.number(np.exp(value), 2)))
 
 
-def label_unit_axis(side: Any, axis: Axis, low: float = 0, high: float = 1) -> None:
+def label_unit_axis(side: Any, axis: Axis) -> None:
     """For an axis that is drawn in the prior's quantiles."""
-    ticks = low + (high - low) * np.array([0.15, 0.5, 0.85])
+    side.set_label_text(axis.name)
+    if axis.choices:
+        side.set_ticks(
+            axis.to_unit(np.arange(len(axis.choices))), [str(choice)[:12] for choice in axis.choices]
+        )
+        return
+    ticks = np.array([0.15, 0.5, 0.85])
     values = axis.from_unit(ticks)
     digits = next(
         (
@@ -66,7 +74,6 @@ def label_unit_axis(side: Any, axis: Axis, low: float = 0, high: float = 1) -> N
         3,
     )
     side.set_ticks(ticks, [words.number(value, digits) for value in values])
-    side.set_label_text(axis.name)
 
 
 def pair_grid(
@@ -100,7 +107,7 @@ def pairs_of_points(
 ) -> Figure:
     """Groups of (label, points in natural units, colour). `weights` belong to the last group."""
     figure, grid = pair_grid(space.axes[:MOST_PAIRED], label_axis)
-    shown = [(name, space.features(points), colour) for name, points, colour in groups if len(points)]
+    shown = [(name, space.scaled(points), colour) for name, points, colour in groups if len(points)]
     everything = np.concatenate([points for _, points, _ in shown])
     for (row, column), panel in grid.items():
         for number, (name, points, colour) in enumerate(shown):
@@ -141,18 +148,32 @@ def histogram_bins(values: Floats, axis: Axis, count: int) -> Any:
     return np.histogram_bin_edges(values, count)
 
 
-def bands(panel: Any, x: Any, draws: Floats, colour: Any = BLUE, label: str | None = None) -> None:
+def bands(panel: Any, x: Any, draws: Floats, colour: Any = BLUE) -> None:
     """The median and the middle 90% and 50% of `draws` (draws, len(x))."""
     draws = draws[np.isfinite(draws).any(axis=1)]
     filled = np.where(np.isfinite(draws).any(axis=0), draws, 0)
-    low, lower, middle, upper, high = (
+    levels = (
         np.nanquantile(filled, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
         if len(draws)
         else np.full((5, len(x)), np.nan)
     )
+    draw_bands(panel, x, levels, colour)
+
+
+def log_scale(panel: Any) -> None:
+    panel.set_yscale("log")
+    panel.yaxis.set_major_formatter(FuncFormatter(lambda value, _: words.number(value)))
+    low, high = panel.get_ylim()
+    panel.yaxis.set_minor_formatter(
+        FuncFormatter(lambda value, _: words.number(value) if high < 8 * low else "")
+    )
+
+
+def draw_bands(panel: Any, x: Any, levels: Floats, colour: Any = BLUE) -> None:
+    low, lower, middle, upper, high = levels
     panel.fill_between(x, low, high, color=colour, alpha=0.2, linewidth=0)
     panel.fill_between(x, lower, upper, color=colour, alpha=0.3, linewidth=0)
-    panel.plot(x, middle, color=colour, label=label)
+    panel.plot(x, middle, color=colour)
 
 
 def target_groups(names: Sequence[str]) -> Iterator[tuple[str, list[int], list[str]]]:

@@ -8,4 +8,5 @@ if TYPE_CHECKING:
 
 
 def run_stage(context: "StageContext") -> None:
-    importlib.import_module(f"{__name__}.{context.settings.kind}").run(context)
+    kind = context.settings.kind
+    importlib.import_module(f"{__name__}.{'importing' if kind == 'import' else kind}").run(context)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -243,8 +244,8 @@ def _store(context: StageContext, search: Search, population: Population) -> Non
             context.variant(candidate.name).complete(
                 population.name + suffix,
                 plan,
-                lambda batch, plan=plan, candidate=candidate: _move(journal, batch, plan, candidate),
-            )  # type: ignore[misc]
+                partial(_move, journal, plan, candidate),
+            )
         if is_fresh:
             numbers = np.concatenate(
                 [np.zeros(0, int), *(block.design for block in journal.noted() if block.status != Status.OK)]
@@ -268,7 +269,7 @@ def _store(context: StageContext, search: Search, population: Population) -> Non
 
 def _plan(candidate: Candidate, key: int, points: Floats, extras: dict[str, Any]) -> Plan:
     natural = latent.to_natural(candidate.space, points[:, : candidate.space.dimension])
-    return Plan(candidate.columns, natural, 1, key, extras, candidate.name)
+    return Plan(candidate.columns, natural, 1, key, extras, candidate.name, candidate.seed_bits)
 
 
 def _renumbered(blocks: list[Block], numbers: Ints) -> list[Block]:
@@ -276,7 +277,7 @@ def _renumbered(blocks: list[Block], numbers: Ints) -> list[Block]:
     return merge_blocks(replace(block, design=np.searchsorted(numbers, block.design)) for block in taken)
 
 
-def _move(journal: Batch, batch: Batch, plan: Plan, candidate: Candidate) -> None:
+def _move(journal: Batch, plan: Plan, candidate: Candidate, batch: Batch) -> None:
     """Copy the particles' outputs from the journal of proposals to that of their cube, in pieces of a few MB."""
     waiting: list[Block] = []
     paths = [path for path in journal.pieces() if path.stem != "rejected"]

@@ -102,7 +102,7 @@ def _conclude(
     lines: list[str],
     reached: bool,
 ) -> None:
-    predicted, names = [], []
+    predicted, names = list[Floats](), list[str]()
     for candidate, (points, weights) in zip(problem.candidates, posteriors, strict=True):
         if not len(points):
             continue
@@ -115,7 +115,7 @@ def _conclude(
             context.settings.predictive * weights.sum() / sum(each.sum() for _, each in posteriors)
         ):
             rows = resample(weights, count, np.random.default_rng(context.seed("predictive" + suffix)))
-            batch = own.run_batch("predictive" + suffix, 1, lambda points=points[rows]: points)  # type: ignore[misc]
+            batch = own.run_batch("predictive" + suffix, 1, points[rows].copy)
             predicted.append(gather(own, batch, quantities_of(problem.targets, form_of(batch))).values)
     for batch in context.results.batches(context.name):
         if not names and form_of(batch).variables:
@@ -163,7 +163,7 @@ def _adjusted(context: StageContext, problem: Problem, last: Population) -> tupl
                 if problem.region
                 else np.ones(len(unit), dtype=bool)
             )
-            natural = np.where(allowed[:, None], moved, natural)
+            natural = np.where(allowed[:, None] & [not axis.choices for axis in space.axes], moved, natural)
         points.append(natural)
     return points, weights
 

@@ -18,7 +18,7 @@ from orchestrator.stages.training import form_of, gather
 from orchestrator.store.batch import Batch
 from orchestrator.store.blocks import Block
 from orchestrator.store.cube import read_chunk
-from orchestrator.store.plan import Plan
+from orchestrator.store.plan import Plan, run_seeds
 from orchestrator.store.records import Record
 
 _TABLE_ROWS = 20_000
@@ -35,7 +35,9 @@ def reuse_runs(context: StageContext, problem: Problem) -> tuple[list[Population
         gather(context, source, quantities_of(problem.targets, form_of(source))),
         np.nonzero(plan.planned),
     )
-    summaries = as_observed(runs.values, problem.observed, plan.seeds(design, replicate))
+    summaries = as_observed(
+        runs.values, problem.observed, run_seeds(context.seed("errors"), design, replicate)
+    )
     scales = adapted_scales(*[spreads(summaries)] * 2)
     reached = measure_distances(context, problem, summaries, scales)
     chosen = np.flatnonzero(is_within(reached, settings.epsilon[0] if settings.epsilon else math.inf))

@@ -74,9 +74,7 @@ class StageContext:
     def run_batch(self, name: str, replicates: int, choose_points: Callable[[], Floats]) -> Batch:
         """A whole cube. Points that were chosen once stand, whatever has changed since."""
         batch, campaign = self.results.batch(f"{self.name}/{name}"), self.campaign
-        plan = batch.plan() or Plan(
-            campaign.columns, choose_points(), replicates, self.seed(name), model=campaign.model
-        )
+        plan = batch.plan() or campaign.plan(choose_points(), replicates, self.seed(name))
         if plan.replicates < replicates:
             unpack(self.pool, batch)
             batch.write_plan(plan := replace(plan, replicates=replicates))

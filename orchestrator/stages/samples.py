@@ -35,6 +35,12 @@ def describe_parameters(context: StageContext, points: Floats, weights: Floats) 
     """A line for each parameter: where the middle 95% lies, and how much that narrows the prior."""
     lines = []
     for axis, values in zip(context.campaign.space.axes, points.T, strict=True):
+        if axis.choices:
+            shares = np.bincount(values.astype(int), weights, len(axis.choices)) / weights.sum()
+            lines.append(
+                f"{axis.name}: {', '.join(f'{choice} {share:.0%}' for choice, share in zip(axis.choices, shares, strict=True))}."
+            )
+            continue
         low, middle, high = ends = quantiles(values, weights, np.array([0.025, 0.5, 0.975]))
         first, _, last = axis.to_unit(ends + 0.5 * axis.integer * np.array([-1, 0, 1]))
         kept = (last - first) / 0.95

@@ -14,7 +14,7 @@ from emulation.implausibility import Observations, Rule, Wave
 from emulation.rare import RegionSample
 from emulation.region import Region
 from emulation.space import Space
-from orchestrator.store.records import Record, read_twins
+from orchestrator.store.records import Record, read_decision
 
 POPULATION_SIZE = 500
 
@@ -50,9 +50,7 @@ def wave_from(record: Record) -> Wave:
 
 @functools.lru_cache(maxsize=128)
 def _load_wave(path: Path, digest: str) -> Wave:
-    record = read_twins(path)
-    assert record and record.header["inputs"] == digest, f"{path} is not the record that was asked for"
-    return wave_from(record)
+    return wave_from(read_decision(path, digest))
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Runs gathered from batches, in the shape that emulators are fitted to."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,10 +10,12 @@ from emulation.arrays import Flags, Floats, Ints
 from emulation.fitting import Fit, fit_output
 from emulation.space import Space
 from orchestrator.campaign.quantities import Quantity, measure_all
+from orchestrator.campaign.targets import transformed
 from orchestrator.execution.tasks import in_thread
 from orchestrator.stages.context import StageContext
 from orchestrator.store.batch import Batch
 from orchestrator.store.blocks import Status
+from orchestrator.store.chunks import Chunk
 from orchestrator.store.cube import read_chunk
 from orchestrator.store.forms import Form
 from orchestrator.store.plan import Layout
@@ -47,13 +50,50 @@ class Training:
         return space.features(self.points)[self.point]
 
 
+@dataclass(frozen=True)
+class Outputs:
+    """Whole outputs, cell after cell. A batch with other coordinates is aligned on these."""
+
+    form: Form
+    transform: str = "none"
+
+    def __len__(self) -> int:
+        return self.form.bytes_per_run // 8
+
+    def columns(self) -> Iterator[tuple[str, slice]]:
+        start = 0
+        for name in self.form.dims_of:
+            yield name, slice(start, start := start + math.prod(self.form.shape_of(name)))
+
+    def measure(self, chunk: Chunk) -> Floats:
+        parts = []
+        for name, dims in self.form.variables:
+            values = chunk.arrays[name]
+            for axis, dim in enumerate(dims, start=2):
+                if self.form.dimension[dim] != chunk.form.dimension[dim]:
+                    place = {
+                        label: index
+                        for index, label in enumerate(chunk.form.dimension[dim].coordinates.tolist())
+                    }
+                    padded = np.concatenate([values, np.nan * values.take([0], axis)], axis)
+                    values = padded.take(
+                        [place.get(label, -1) for label in self.form.dimension[dim].coordinates.tolist()],
+                        axis,
+                    )
+            parts.append(values.reshape(*values.shape[:2], -1))
+        return transformed(np.concatenate(parts, axis=2), self.transform)
+
+
+Measures = Sequence[Quantity] | Outputs
+
+
 def form_of(batch: Batch) -> Form:
     layout = batch.layout()
     assert layout, f"{batch.group} has no cube"
     return layout.form
 
 
-def gather(context: StageContext, batch: Batch, quantities: Sequence[Quantity]) -> Training:
+def gather(context: StageContext, batch: Batch, quantities: Measures) -> Training:
     plan, layout = batch.plan(), batch.layout()
     assert plan and layout
     values = np.empty((*plan.shape, len(quantities)))
@@ -64,9 +104,12 @@ def gather(context: StageContext, batch: Batch, quantities: Sequence[Quantity]) 
     return Training(plan.points, np.nonzero(plan.planned)[0], values[plan.planned])
 
 
-def measure_chunk(batch: Batch, layout: Layout, index: int, quantities: Sequence[Quantity]) -> Floats:
-    chunk = read_chunk(batch, layout, index, {quantity.output for quantity in quantities})
-    values = measure_all(quantities, chunk.arrays)
+def measure_chunk(batch: Batch, layout: Layout, index: int, quantities: Measures) -> Floats:
+    if isinstance(quantities, Outputs):
+        values = quantities.measure(chunk := read_chunk(batch, layout, index, quantities.form.dims_of))
+    else:
+        chunk = read_chunk(batch, layout, index, {quantity.output for quantity in quantities})
+        values = measure_all(quantities, chunk.arrays)
     values[chunk.arrays["status"] != Status.OK] = np.nan
     return values
 

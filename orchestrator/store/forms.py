@@ -2,12 +2,14 @@
 
 import math
 import re
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 
+from orchestrator import words
 from orchestrator.store.records import Array
 
 CUBE_NAMES = ("design", "replicate", "status", "seed", "runtime")
@@ -86,8 +88,19 @@ class Form:
             for name, dims in self.without_derived().variables
         )
 
+    @property
+    def description(self) -> str:
+        def one(name: str) -> str:
+            sizes = ", ".join(f"{dim}: {self.dimension[dim].size}" for dim in self.dims_of[name])
+            return f"{name} ({sizes})" if sizes else name
+
+        return words.listed([one(name) for name in self.dims_of], most=12)
+
     def without_derived(self) -> "Form":
-        kept = tuple(variable for variable in self.variables if variable[0] not in self.derived)
+        return self.only(self.dims_of.keys() - self.derived)
+
+    def only(self, names: Collection[str]) -> "Form":
+        kept = tuple(variable for variable in self.variables if variable[0] in names)
         used = {dim for _, dims in kept for dim in dims}
         dimensions = tuple(dimension for dimension in self.dimensions if dimension.name in used)
         return Form(kept, dimensions, (), self.as_xarray)

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,18 +19,20 @@ def seed_key(campaign_seed: int, group: str) -> int:
     return int.from_bytes(hashlib.sha256(f"{campaign_seed}:{group}".encode()).digest()[:8], "little")
 
 
-def run_seeds(key: int, design: Array, replicate: Array) -> Array:
-    """A 48-bit seed for each run: it stays exact in JSON, in R and in a spreadsheet."""
+def run_seeds(key: int, design: Array, replicate: Array, bits: int = 48) -> Array:
+    """A seed for each run. At 48 bits it stays exact in JSON and in a spreadsheet; a command gets 31."""
 
     def mix(state: Array) -> Array:
         # The SplitMix64 finaliser.
         state = state + np.uint64(0x9E3779B97F4A7C15)
         state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
         state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-        return state ^ (state >> np.uint64(31))
+        return np.asarray(state ^ (state >> np.uint64(31)))
 
     by_design = mix(mix(design.astype(np.uint64)) ^ np.uint64(key))
-    return np.asarray(mix(by_design ^ mix(replicate.astype(np.uint64))) >> np.uint64(16), dtype=np.int64)
+    return np.asarray(
+        mix(by_design ^ mix(replicate.astype(np.uint64))) >> np.uint64(64 - bits), dtype=np.int64
+    )
 
 
 @dataclass(frozen=True)
@@ -38,8 +41,11 @@ class Column:
 
     name: str
     integer: bool = False
+    choices: Sequence[Any] = ()
 
     def typed(self, values: Array) -> Array:
+        if self.choices:
+            return np.asarray(np.array(self.choices)[values.astype(np.int64)])
         return values.astype(np.int64) if self.integer else values
 
 
@@ -57,6 +63,7 @@ class Plan:
     key: int
     extras: dict[str, Array] = field(default_factory=dict)
     model: str = ""
+    seed_bits: int = 48
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -74,7 +81,10 @@ class Plan:
         if "seed" in self.extras:
             return np.asarray(self.extras["seed"][design] + 0 * replicate)
         return run_seeds(
-            self.key, self.extras["proposal"][design] if "proposal" in self.extras else design, replicate
+            self.key,
+            self.extras["proposal"][design] if "proposal" in self.extras else design,
+            replicate,
+            self.seed_bits,
         )
 
     def parameters(self, design: Array | slice) -> dict[str, Array]:
@@ -91,6 +101,7 @@ class Plan:
             "replicates": self.replicates,
             "key": self.key,
             "model": self.model,
+            "seed_bits": self.seed_bits,
             "runs": int(self.planned.sum()),
         }
         return Record(header, {"/points": self.points, **self.extras})
@@ -100,7 +111,13 @@ class Plan:
         header, extras = record.header, dict(record.arrays)
         columns = tuple(Column(**column) for column in header["columns"])
         return cls(
-            columns, extras.pop("/points"), header["replicates"], header["key"], extras, header["model"]
+            columns,
+            extras.pop("/points"),
+            header["replicates"],
+            header["key"],
+            extras,
+            header["model"],
+            header["seed_bits"],
         )
 
 

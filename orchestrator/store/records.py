@@ -90,6 +90,16 @@ def read_twins(path: Path, only: Collection[str] | None = None) -> Record | None
     return None
 
 
+def read_decision(path: Path, digest: str) -> Record:
+    """On a worker: the record that the driver has just stored."""
+    record = read_twins(path)
+    if record is None or record.header["inputs"] != digest:
+        raise SwellError(
+            f"A worker sees an old or missing {path}. Is its file system slow to show changes? Give the command again."
+        )
+    return record
+
+
 def mend_twins(path: Path) -> list[DamageError]:
     """Make both copies whole and equal, and say which was damaged."""
     found = []

@@ -47,6 +47,10 @@ class Results:
         return self.folder / "logs"
 
     @property
+    def failed_runs(self) -> Path:
+        return self.folder / "failed-runs"
+
+    @property
     def job_name(self) -> str:
         """Marks this campaign's SLURM jobs, so that they can be found without any record of them."""
         return "swell-" + hashlib.sha256(bytes(self.folder.resolve())).hexdigest()[:10]

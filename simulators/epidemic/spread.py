@@ -26,23 +26,23 @@ class Parameters(NamedTuple):
 
 
 class Cases(NamedTuple):
-    """`person[: count[0]]` are everyone infected so far. Each is infectious from `onset` until `removal`."""
+    """`person[: total[0]]` are everyone infected so far. Each is infectious from `onset` until `removal`."""
 
     person: Array
     onset: Array
     removal: Array
-    count: Array
+    total: Array
     is_infected: Array
 
 
 @mechanism
 def infect(cases: Cases, person: int, day: float, rng: np.random.Generator) -> None:
     if not cases.is_infected[person]:
-        case = cases.count[0]
+        case = cases.total[0]
         cases.person[case], cases.is_infected[person] = person, True
         cases.onset[case] = math.ceil(day + rng.gamma(4.0, MEAN_LATENT_DAYS / 4))
         cases.removal[case] = cases.onset[case] + math.ceil(rng.gamma(4.0, MEAN_INFECTIOUS_DAYS / 4))
-        cases.count[0] += 1
+        cases.total[0] += 1
 
 
 @mechanism
@@ -78,7 +78,7 @@ def outbreak(town: Town, p: Parameters, rng: np.random.Generator) -> Array:
         np.zeros(1, np.int64),
         np.zeros(p.people, np.bool_),
     )
-    while cases.count[0] < p.initial_infected:
+    while cases.total[0] < p.initial_infected:
         infect(cases, int(rng.random() * p.people), 0, rng)
     cases.removal[: p.initial_infected] -= cases.onset[: p.initial_infected]
     cases.onset[: p.initial_infected] = 0
@@ -86,9 +86,9 @@ def outbreak(town: Town, p: Parameters, rng: np.random.Generator) -> Array:
     for day in range(7 * p.weeks):
         responding = day >= 7 * p.intervention_week
         travel = TRAVEL_MINUTES * math.exp(-p.travel_reduction * responding)
-        while first_open < cases.count[0] and cases.removal[first_open] <= day:
+        while first_open < cases.total[0] and cases.removal[first_open] <= day:
             first_open += 1
-        for case in range(first_open, cases.count[0]):
+        for case in range(first_open, cases.total[0]):
             if cases.onset[case] <= day < cases.removal[case]:
                 person = cases.person[case]
                 weekly[day // 7, town.age[person]] += cases.onset[case] == day

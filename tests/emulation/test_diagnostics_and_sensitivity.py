@@ -50,7 +50,7 @@ def test_verdicts_pass_widen_or_reject():
     rng = np.random.default_rng(0)
     held_out = lambda sd: HeldOut(
         None, sd * rng.normal(size=100), np.zeros(100), np.full(100, 0.5), np.full(100, 0.5)
-    )  # noqa: E731
+    )
     assert sum(judge(held_out(1)).passed for _ in range(200)) >= 197
     overconfident = held_out(2)
     verdict = judge(overconfident)

@@ -125,7 +125,7 @@ def test_the_approximation_for_many_points_agrees_with_the_exact_process(monkeyp
 def test_ten_thousand_unique_points():
     rng = np.random.default_rng(0)
     x, new = rng.random((10_000, 2)), rng.random((2000, 2))
-    truth = lambda x: np.sin(6 * x[:, 0]) * x[:, 1]  # noqa: E731
+    truth = lambda x: np.sin(6 * x[:, 0]) * x[:, 1]
     emulator = fit_gp(x, truth(x) + 0.1 * rng.normal(size=len(x)))
     prediction = emulator.predict(new)
     assert "sparse" in emulator.describe()
@@ -184,7 +184,7 @@ def awkward_cases():
     rng = np.random.default_rng(0)
     x = rng.random((70, 2))
     five, mixed = np.repeat(x, 5, axis=0), np.repeat(x, rng.choice([1, 1, 1, 2, 30], len(x)), axis=0)
-    noisy = lambda x, sd=0.05: smooth(x) + sd * rng.normal(size=len(x))  # noqa: E731
+    noisy = lambda x, sd=0.05: smooth(x) + sd * rng.normal(size=len(x))
     twins, wide = np.vstack([x, x + 1e-13]), np.c_[five, np.repeat(rng.random((70, 6)), 5, axis=0)]
     return {
         "deterministic": (x, smooth(x), 1e-3),

@@ -101,7 +101,7 @@ def test_a_point_must_survive_every_wave_and_memory_stays_flat():
 def test_two_balls_of_total_volume_1e_8_in_seven_dimensions(seed):
     centres, shares = np.array([[0.25] * 7, [0.7, 0.8, 0.3, 0.75, 0.6, 0.2, 0.8]]), np.array([0.25, 0.75])
     radii = (1e-8 * shares * special.gamma(4.5) / np.pi**3.5) ** (1 / 7)
-    scaled = lambda x: np.linalg.norm(x[:, None] - centres, axis=2) / radii  # noqa: E731
+    scaled = lambda x: np.linalg.norm(x[:, None] - centres, axis=2) / radii
     rng = np.random.default_rng(seed)
     sample = rare.pool_populations(
         [rare.descend([lambda x, _: scaled(x).min(axis=1)], 7, 500, 1, rng) for _ in range(8)], rng

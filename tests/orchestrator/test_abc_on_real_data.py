@@ -23,7 +23,8 @@ def simulate(params, rng):
     while new.any():
         new = rng.binomial(sizes - infected, 1 - params["q_h"] ** new)
         infected = infected + new
-    return {"untouched": sizes[infected == 0].sum(), "infected": infected.sum(), "alone": sizes[infected == 1].sum() - (infected == 1).sum()}
+    # Together these are sufficient.
+    return {"by_cases": np.bincount(infected, minlength=6)[1:], "escapes": infected @ (sizes - infected)}
 """
 
 
@@ -42,11 +43,7 @@ def test_the_tecumseh_posterior_matches_the_exact_one(project, reference_data):
         for row in data.itertuples()
     )
     s, j, count = data.susceptibles, data.infected, data.households
-    observed = {
-        "untouched": (s * count)[j == 0].sum(),
-        "infected": (j * count).sum(),
-        "alone": ((s - 1) * count)[j == 1].sum(),
-    }
+    observed = {"by_cases": np.bincount(j, count, 6)[1:].tolist(), "escapes": (j * (s - j) * count).sum()}
     project.write("model.py", HOUSEHOLDS)
     head = f'[simulator]\nmodel = "model.py:simulate"\nfixed = {{ households = {count.groupby(s).sum().tolist()} }}\n'
     head += "[parameters]\nq_c = { range = [0, 1] }\nq_h = { range = [0, 1] }\n"
@@ -84,7 +81,7 @@ def test_the_boarding_school_outbreak(project, reference_data):
     from scipy import integrate, optimize
 
     def curve(_, beta, gamma):
-        slope = lambda y, t: (-beta * y[0] * y[1] / 763, (beta * y[0] / 763 - gamma) * y[1])  # noqa: E731
+        slope = lambda y, t: (-beta * y[0] * y[1] / 763, (beta * y[0] / 763 - gamma) * y[1])
         return integrate.odeint(slope, (762, 1), range(len(in_bed) + 1))[1:, 1]
 
     for name, best in zip(

@@ -1,7 +1,10 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 
+import orchestrator
 from tests.helpers import stage
 
 
@@ -32,23 +35,21 @@ def test_emulate_validates_explains_and_predicts(project):
 
 
 def test_refinement_halves_the_error_near_a_noisy_diagonal_step(project):
-    from emulation.arrays import part_of
-    from emulation.emulator import restore
-    from orchestrator.predict import stored_emulators
-    from orchestrator.store.results import Results
-
     stages = stage("start", "design", points=60, replicates=3) + stage(
         "refined", "emulate", from_="start", refine=6, points=30
     )
-    stages += stage("all", "design", points=240, replicates=3) + stage("plain", "emulate", from_="all")
+    stages += stage("all", "design", points=240, replicates=3) + stage(
+        "plain", "emulate", from_="all", method="treed"
+    )
     project.simple(stages, "return {'y': float(x + z > 1) + 0.05 * rng.normal()}").run()
     x = np.random.default_rng(0).random((40000, 2))
     x = x[np.abs(x.sum(axis=1) - 1) < 0.1 * np.sqrt(2)]
     errors = {}
     for name in ("refined", "plain"):
-        emulator = restore(part_of("0.emulator", stored_emulators(Results(project.results), name)[1].arrays))
+        emulator = orchestrator.load(project.folder).emulator(name, "y")
         errors[name] = np.sqrt(np.mean((emulator.predict(x).mean - (x.sum(axis=1) > 1)) ** 2))
-    print(errors)
+    print("NOTE", errors)
+    assert re.search(r"where [xz] \+ (1|1.0\d|0.9\d+) [xz] = (1|1.0\d*|0.9\d+) ", project.findings("refined"))
     assert errors["refined"] < 0.5 * errors["plain"]
 
 

@@ -20,7 +20,7 @@ def test_a_finished_campaign_is_left_untouched(project):
         path: path.stat().st_mtime_ns
         for part in ("store.zarr", "records")
         for path in (project.results / part).rglob("*")
-    }  # noqa: E731
+    }
     before, calls = files(), project.calls()
     output = project.swell("run")
     assert "Nothing to do" in output and "cluster" not in output

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -25,11 +26,11 @@ def test_the_microsimulation_follows_a_leslie_projection():
     p, step = {"a": 1.4, "b": 3.0, "c": 27, "d": 6e-5, "e": 0.095}, 0.05
     ages = np.arange(0, 170, step) + step / 2
     groups = np.loadtxt(
-        os.path.dirname(uk_microsim.__file__) + "/population_by_age_group_1950.csv",
+        Path(uk_microsim.__file__).with_name("population_by_age_group_1950.csv"),
         delimiter=",",
         skiprows=1,
         usecols=1,
-    )  # noqa: PTH120
+    )
     people = np.zeros(len(ages))
     people[:2100] = np.repeat(groups, 100) / 100 / groups.sum() * 400_000
     surviving = np.exp(-p["d"] * np.exp(p["e"] * (ages + step / 2)) * step)
@@ -44,7 +45,7 @@ def test_the_microsimulation_follows_a_leslie_projection():
 
 def test_the_microsimulation_grows_at_lotkas_rate():
     p = {"a": 1.5, "b": 3.0, "c": 27, "d": 3e-4, "e": 0.1}
-    net = lambda x, r: 0.5 * hadwiger(x, 1.5, 3, 27) * np.exp(-r * x - 3e-3 * np.expm1(0.1 * x))  # noqa: E731
+    net = lambda x, r: 0.5 * hadwiger(x, 1.5, 3, 27) * np.exp(-r * x - 3e-3 * np.expm1(0.1 * x))
     lotka = optimize.brentq(lambda r: integrate.quad(net, 15, 46, (r,))[0] - 1, -0.1, 0.1)
     population = (
         uk_microsim.simulate(p | {"agents": 40_000, "last_year": 2200}, rng(0)).population.sum("age").values
@@ -198,7 +199,7 @@ def test_many_workers_compile_at_once_and_later_ones_load_the_result(tmp_path):
     code = "import numpy, simulators.uk_microsim as m; print(m.simulate({}, numpy.random.default_rng(0)).births.sum().item(), len(m.live_out.stats.cache_hits))"
     start = lambda: subprocess.Popen(
         [sys.executable, "-c", code], env=environment, stdout=subprocess.PIPE, text=True
-    )  # noqa: E731
+    )
     first = [process.communicate()[0].split() for process in [start() for _ in range(3)]]
     assert (
         start().communicate()[0].split() == [first[0][0], "1"] and len({births for births, _ in first}) == 1

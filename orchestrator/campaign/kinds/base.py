@@ -17,6 +17,23 @@ Method = Literal["gp", "treed", "linear", "forest", "auto"]
 Names = Annotated[list[str], Field(min_length=1), BeforeValidator(as_list)]
 
 
+def _levels(value: object) -> object:
+    """A count stands for that many quantiles, evenly from 5% to 95%."""
+    count = (5 if value else 0) if isinstance(value, bool) else value
+    if isinstance(count, int) and (count == 0 or 2 <= count <= 19):
+        return [round(0.05 + 0.9 * step / (count - 1), 6) for step in range(count)]
+    if (
+        not isinstance(value, list)
+        or not all(isinstance(level, float) and 0 < level < 1 for level in value)
+        or not 2 <= len(set(value)) <= 19
+    ):
+        raise ValueError("must be a count from 2 to 19, or a list of that many numbers between 0 and 1.")
+    return sorted(set(value))
+
+
+Quantiles = Annotated[list[float], BeforeValidator(_levels)]
+
+
 def check_folder_name(name: str) -> str:
     if not re.fullmatch(r"[^\W_][\w-]{0,59}", name):
         raise ValueError("it names a folder: use up to 60 letters, digits, - and _, and start with a letter.")

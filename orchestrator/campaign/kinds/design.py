@@ -1,12 +1,13 @@
 """The keys of a `design` stage."""
 
+import math
 from typing import TYPE_CHECKING, Literal, Self
 
 from pydantic import model_validator
 
 from orchestrator.campaign.kinds.base import Commitments, StageSettings, check_batch_size
 from orchestrator.campaign.settings import Count, KeyProblem
-from orchestrator.campaign.table_keys import TableKeys
+from orchestrator.tables.keys import TableKeys
 
 if TYPE_CHECKING:
     from orchestrator.campaign.campaign import Campaign
@@ -36,7 +37,7 @@ class DesignSettings(StageSettings, TableKeys):
     def check(self, campaign: "Campaign") -> None:
         if self.file is not None:
             check_batch_size(len(campaign.design_files[self.name]), self.replicates, "file")
-        least = 2 ** len(campaign.parameters)
+        least = math.prod(len(axis.choices) or 2 for axis in campaign.space.axes)
         if self.method == "grid" and self.points and self.points < least:
             raise KeyProblem("points", f"counts the whole grid, which needs at least {least:,} points.")
 

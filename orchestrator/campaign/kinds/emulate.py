@@ -4,8 +4,15 @@ from typing import TYPE_CHECKING, Annotated, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from orchestrator.campaign.kinds.base import Commitments, Method, Names, StageSettings, check_batch_size
-from orchestrator.campaign.settings import Count, KeyProblem
+from orchestrator.campaign.kinds.base import (
+    Commitments,
+    Method,
+    Names,
+    Quantiles,
+    StageSettings,
+    check_batch_size,
+)
+from orchestrator.campaign.settings import Count, KeyProblem, Transform
 from orchestrator.errors import suggest
 from orchestrator.store.forms import Form
 
@@ -21,6 +28,8 @@ class EmulateSettings(StageSettings):
     from_: str = Field(alias="from")
     outputs: Names | None = None
     method: Method | None = None
+    transform: Transform = "none"
+    quantiles: Quantiles = []
     refine: Annotated[int, Field(ge=0, le=99), BeforeValidator(_batches)] = 0
     points: Count | None = None
     replicates: Count | None = None
@@ -45,7 +54,7 @@ class EmulateSettings(StageSettings):
         return bool(self.refine or self.validation)
 
     def chosen_outputs(self, form: Form) -> list[str]:
-        return self.outputs or [name for name, dims in form.variables if not dims]
+        return self.outputs or [name for name, dims in form.variables if not dims] or list(form.dims_of)
 
     def check_outputs(self, campaign: "Campaign", form: Form) -> None:
         for name in self.outputs or ():

@@ -1,0 +1,212 @@
+"""From a file's bytes to rows of text cells: compression, spreadsheets, encodings and delimiters."""
+
+import codecs
+import csv
+import datetime
+import gzip
+import io
+import re
+import unicodedata
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from orchestrator import limits, words
+from orchestrator.errors import InputError, suggest
+
+# A line's number, and its cells.
+Row = tuple[int, list[str]]
+# In order of preference. A space stands for runs of white space, or for columns of fixed width.
+DELIMITERS = ("\t", ";", "|", ",", " ")
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a")) | dict.fromkeys(
+    map(ord, "\u00a0\u202f\u2009"), " "
+)
+
+
+def read_bytes(path: Path) -> bytes:
+    too_large = InputError(
+        f"{path} is over the limit of {words.size(limits.TABLE_BYTES)} of text. Split it, or save it as NetCDF."
+    )
+    try:
+        if path.stat().st_size > limits.TABLE_BYTES:
+            raise too_large
+        data = path.read_bytes()
+        if data.startswith(b"\x1f\x8b"):
+            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(limits.TABLE_BYTES + 1)
+    except (EOFError, zlib.error, gzip.BadGzipFile):
+        raise InputError(f"{path} is a damaged or incomplete gzip file. Copy it again.") from None
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    if len(data) > limits.TABLE_BYTES:
+        raise too_large
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path} is an old or protected Excel file. Save it as .xlsx or CSV.")
+    return data
+
+
+def decode(path: Path, data: bytes, encoding: str | None, notes: list[str]) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
+    if encoding is None and data[:400].count(0) > len(data[:400]) / 4:
+        encoding = "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except LookupError:
+        raise InputError(
+            f'{path}: there is no encoding "{encoding}". Write one like "cp1250" or "mac-roman".'
+        ) from None
+    except UnicodeError:
+        if encoding:
+            raise InputError(
+                f"{path} is not {encoding} text. Correct `encoding`, or save it as UTF-8."
+            ) from None
+        text = data.decode("cp1252", errors="replace")
+        notes.append(
+            "it is not UTF-8, and was read as Windows-1252; the key `encoding` names another code page"
+        )
+    text = text.rstrip("\0")
+    if "\0" in text:
+        raise InputError(f"{path} is not a table of text. Save it as CSV or .xlsx.")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text.replace("\x1a", "") if text.isascii() else _tidy(text)
+
+
+def split(path: Path, text: str, delimiter: str) -> list[Row]:
+    """The rows that hold anything, comments aside."""
+    if delimiter == " ":
+        return _filled(_split_at_spaces(text))
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        return _filled((reader.line_num, cells) for cells in reader)
+    except csv.Error as error:
+        raise InputError(
+            f"{path}, line {reader.line_num}: {error}. Look for a quote that is never closed."
+        ) from None
+
+
+def sheets(path: Path, data: bytes, chosen: str | None) -> dict[str, list[Row]]:
+    """The visible sheets that hold anything, or the chosen one."""
+    import openpyxl
+
+    try:
+        if (
+            sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
+            > limits.TABLE_BYTES
+        ):
+            raise InputError(
+                f"{path} unpacks to over the limit of {words.size(limits.TABLE_BYTES)}. Save the sheet as CSV."
+            )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            values, formulas = (
+                openpyxl.load_workbook(io.BytesIO(data), data_only=only, read_only=True)
+                for only in (True, False)
+            )
+            if chosen is not None and chosen not in values.sheetnames:
+                raise InputError(f"{path} has no sheet '{chosen}'. {suggest(chosen, values.sheetnames)}")
+            names = (
+                [chosen]
+                if chosen
+                else [sheet.title for sheet in values.worksheets if sheet.sheet_state == "visible"]
+            )
+            found = {name: _filled(_sheet_rows(path, values[name], formulas[name])) for name in names}
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{path} cannot be read as an .xlsx file ({error}). Save it again, as .xlsx or CSV."
+        ) from None
+    return {name: rows for name, rows in found.items() if rows}
+
+
+def _sheet_rows(path: Path, values: Any, formulas: Any) -> Iterable[Row]:
+    # Some programs write wrong bounds into the file.
+    values.reset_dimensions(), formulas.reset_dimensions()
+    for line, (row, written) in enumerate(zip(values.values, formulas.values, strict=True), start=1):
+        if any(
+            value is None and formula is not None for value, formula in zip(row, written, strict=True)
+        ) and "=" in "".join(map(str, written)):
+            blanks = [
+                f
+                for v, f in zip(row, written, strict=True)
+                if v is None and isinstance(f, str) and '""' not in f and f.startswith("=")
+            ]
+            if blanks:
+                raise InputError(
+                    f"{path}, row {line}: the formula {blanks[0]} has no stored result. Open the file in a spreadsheet, and save it."
+                )
+        yield line, [_cell_text(value) for value in row]
+
+
+def _cell_text(value: object) -> str:
+    if isinstance(value, datetime.datetime):
+        return value.isoformat().removesuffix("T00:00:00")
+    if isinstance(value, float):
+        # With a fourth decimal, 1.234 cannot be taken for a thousand and more.
+        return (
+            f"{value:.0f}"
+            if value.is_integer()
+            else repr(value) + "0" * bool(re.fullmatch(r"-?\d+\.\d{3}", repr(value)))
+        )
+    return "" if value is None else _tidy(str(value))
+
+
+def _tidy(text: str) -> str:
+    return unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+
+
+def _filled(rows: Iterable[Row]) -> list[Row]:
+    stripped = ((line, [cell.strip() for cell in cells]) for line, cells in rows)
+    return [(line, cells) for line, cells in stripped if any(cells)]
+
+
+def _split_at_spaces(text: str) -> list[Row]:
+    """At every run of spaces; or, if that gives uneven rows, at the gutters of a fixed-width table."""
+    lines = [
+        (number, line.expandtabs().rstrip())
+        for number, line in enumerate(text.split("\n"), start=1)
+        if line.strip()
+    ]
+    rows = [
+        (number, [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|(\S+)', line)])
+        for number, line in lines
+    ]
+    body = [
+        line
+        for (_, line), (_, cells) in zip(lines, rows, strict=True)
+        if any(re.fullmatch(r"[-+]?[\d.,]+", cell) for cell in cells[-2:])
+    ]
+    wide_gaps = [re.split(r"\s{2,}", line.strip()) for line in body]
+    if len({len(cells) for cells in wide_gaps}) == 1 and len(wide_gaps[0]) > 1:
+        width = len(wide_gaps[0])
+        return [
+            (n, apart if len(apart := re.split(r"\s{2,}", line.strip())) == width else cells)
+            for (n, line), (_, cells) in zip(lines, rows, strict=True)
+        ]
+    if len({len(line.split()) for line in body}) <= 1:
+        return rows
+    inked = "".join(
+        "x" if "".join(column).strip() else " "
+        for column in zip(*(line.ljust(max(map(len, body))) for line in body), strict=True)
+    )
+    fields = [found.span() for found in re.finditer("x+", inked)]
+
+    def by_field(line: str) -> list[str]:
+        cells = [""] * len(fields)
+        for word in re.finditer(r"\S+", line):
+            nearest = max(
+                range(len(fields)),
+                key=lambda i: min(word.end(), fields[i][1]) - max(word.start(), fields[i][0]),
+            )
+            cells[nearest] += " " + word[0]
+        return cells
+
+    return [(number, by_field(line)) for number, line in lines]

@@ -1,0 +1,225 @@
+"""A table of text cells, which gives its columns as numbers, dates or labels."""
+
+import contextlib
+import re
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from emulation.arrays import Flags, Floats
+from orchestrator.errors import InputError, suggest
+from orchestrator.tables import cells, sources
+from orchestrator.tables.keys import TableKeys
+from orchestrator.tables.names import simplified
+from orchestrator.tables.structure import Structure, find_structure
+
+_SAMPLE_CHARACTERS = 200_000
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns with no names are called 1, 2, ... `above` holds the rows before the header."""
+
+    path: Path
+    header: list[str]
+    rows: list[list[str]]
+    lines: list[int]
+    keys: TableKeys
+    delimiter: str = ","
+    has_header: bool = True
+    above: list[list[str]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def find(self, name: str) -> str | None:
+        """The column of that name; or else the one that differs only in letter case, spaces and marks."""
+        for form in (str, str.casefold, simplified):
+            found = [column for column in self.header if form(column) == form(name) != ""]
+            if len(found) > 1:
+                raise InputError(
+                    f"{self.path}: {len(found)} columns are called '{name}'. Keep one, or rename the others."
+                )
+            if found:
+                return found[0]
+        return None
+
+    def column(self, name: str, advice: str = "") -> str:
+        if (found := self.find(name)) is None:
+            known = (
+                suggest(name, filter(None, self.header)) if self.has_header else "Add a line of column names."
+            )
+            raise InputError(f"{self.path}: there is no column '{name}'. {known}{advice}{self._doubts}")
+        return found
+
+    def texts(self, name: str) -> list[str]:
+        index = self.header.index(self.column(name))
+        return [row[index] for row in self.rows]
+
+    def is_numeric(self, name: str) -> bool:
+        """By most of its cells, so that one mistyped number is an error and not a change of kind."""
+        filled = [text for text in self.texts(name)[:1000] if not cells.is_missing(text)]
+        numeric = sum(
+            (cells.looks_numeric(text) and not cells.looks_like_date(text)) or text.lower() in cells.BOOLEANS
+            for text in filled
+        )
+        return 2 * numeric >= len(filled)
+
+    def numbers(self, name: str) -> Floats:
+        """A missing value is NaN."""
+        texts = self.texts(name)
+        point_is_sure = self.delimiter != ";"
+        if (
+            self.keys.decimal == "." or (self.keys.decimal is None and point_is_sure and not self._has_commas)
+        ) and "_" not in "".join(texts):
+            with contextlib.suppress(ValueError):
+                return np.array(texts, dtype=float)
+        marks = {self.keys.decimal} if self.keys.decimal else cells.decimal_marks(texts) or self._marks
+        decimal, known = (
+            next(iter(marks))
+            if len(marks) == 1
+            else "."
+            if marks and not cells.decimal_marks(texts) <= {","} and point_is_sure
+            else None,
+            {},
+        )
+        for row, text in enumerate(texts):
+            if text not in known:
+                try:
+                    known[text] = cells.number(text, decimal, point_is_sure and "," not in marks)
+                except cells.CellError as error:
+                    raise self.error(row, name, f"'{text}' {error}") from None
+        return np.array([known[text] for text in texts])
+
+    def labels(self, name: str) -> list[str]:
+        """Text, with dates in ISO form and numbers in their plainest."""
+        texts = [cells.unwrapped(text) for text in self.texts(name)]
+        if any(map(cells.looks_like_date, texts[:50])):
+            order, known = self.keys.dates or cells.day_order(texts), dict[str, str]()
+            for row, text in enumerate(texts):
+                try:
+                    known[text] = known.get(text) or (
+                        "" if cells.is_missing(text) else cells.date(text, order)
+                    )
+                except cells.CellError as error:
+                    raise self.error(row, name, f"'{text}' {error}") from None
+            return [known[text] for text in texts]
+        if all(map(cells.looks_numeric, set(texts))):
+            return [f"{value:.15g}" for value in self.numbers(name).tolist()]
+        return texts
+
+    def where(self, keep: Flags) -> "Table":
+        """Some rows. What the others prove about decimal marks and dates is kept."""
+        rows = np.flatnonzero(keep).tolist()
+        order = cells.day_order(cell for row in self.rows for cell in row if 6 <= len(cell) <= 20)
+        part = replace(
+            self,
+            rows=[self.rows[row] for row in rows],
+            lines=[self.lines[row] for row in rows],
+            keys=self.keys.model_copy(update={"dates": self.keys.dates or order}),
+        )
+        vars(part).update(_marks=self._marks, _has_commas=self._has_commas)
+        return part
+
+    def error(self, row: int, column: str, problem: str) -> InputError:
+        return InputError(f"{self.path}, line {self.lines[row]}, column '{column}': {problem}{self._doubts}")
+
+    @property
+    def _doubts(self) -> str:
+        return "".join(f" (Note that {note}.)" for note in self.notes if "encoding" in note)
+
+    @cached_property
+    def _has_commas(self) -> bool:
+        return any("," in "".join(row) for row in self.rows)
+
+    @cached_property
+    def _marks(self) -> set[str]:
+        return cells.decimal_marks(cell for row in self.rows[:20_000] for cell in row)
+
+
+def read_table(path: Path, keys: TableKeys | None = None, expected: Collection[str] = ()) -> Table:
+    """`expected` names help to tell the header from titles, and one sheet from another."""
+    return parse_table(path, sources.read_bytes(path), keys or TableKeys(), expected)
+
+
+def parse_table(path: Path, data: bytes, keys: TableKeys, expected: Collection[str] = ()) -> Table:
+    notes: list[str] = []
+    if data.startswith(b"PK\x03\x04"):
+        found = {
+            name: find_structure(rows, expected)
+            for name, rows in sources.sheets(path, data, keys.sheet).items()
+        }
+        best = max((structure.merit for structure in found.values()), default=None)
+        names = [name for name, structure in found.items() if structure.merit == best]
+        if len(names) > 1:
+            raise InputError(
+                f"{path} has several sheets that could be meant: {', '.join(names)}. Name one with the key `sheet`."
+            )
+        notes += [f"the sheet '{names[0]}' was read"] if len(found) > 1 else []
+        return _assemble(path, found[names[0]] if names else Structure(None, [], []), keys, "\t", notes)
+    text = sources.decode(path, data, keys.encoding, notes)
+    if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', text):
+        delimiter, text = declared[1], text[declared.end() :]
+    else:
+        sample = (
+            text
+            if len(text) < _SAMPLE_CHARACTERS
+            else text[: max(text.rfind("\n", 0, _SAMPLE_CHARACTERS), _SAMPLE_CHARACTERS // 2)]
+        )
+        # A character that is not there splits nothing, and gives a table of one column.
+        options = [*(each for each in sources.DELIMITERS if each in sample), "\x1f"]
+        delimiter = max(options, key=lambda each: _merit(path, sample, each, expected))
+    return _assemble(
+        path, find_structure(sources.split(path, text, delimiter), expected), keys, delimiter, notes
+    )
+
+
+def _merit(path: Path, sample: str, delimiter: str, expected: Collection[str]) -> tuple[object, ...]:
+    try:
+        return find_structure(sources.split(path, sample, delimiter)[:400], expected).merit
+    except InputError:
+        return (-1,)
+
+
+def _assemble(path: Path, structure: Structure, keys: TableKeys, delimiter: str, notes: list[str]) -> Table:
+    if not structure.rows:
+        raise InputError(f"{path} has no data. It needs a line of column names, and rows below that.")
+    header = structure.header or [
+        str(number + 1) for number in range(max(len(row) for _, row in structure.rows))
+    ]
+    header = [" ".join(cells.unwrapped(name).split()) for name in header]
+    named = max((index + 1 for index, name in enumerate(header) if name), default=0)
+    for line, row in structure.rows:
+        if any(row[len(header) if delimiter != "," else named :]):
+            hint = (
+                " If commas are also decimal marks or thousands separators, put those numbers in quotes."
+                * (delimiter == ",")
+            )
+            raise InputError(
+                f"{path}, line {line}: there are more cells than column names. Correct the line.{hint}"
+            )
+        if len(row) < named and delimiter == " ":
+            raise InputError(
+                f"{path}, line {line}: there are fewer cells than column names. Write NA for a missing value."
+            )
+        row += [""] * (len(header) - len(row))
+    lines, rows = (list(part) for part in zip(*structure.rows, strict=True))
+    if structure.header is None:
+        used = [index for index in range(len(header)) if any(row[index] for row in rows)]
+        header, rows = header[: len(used)], [[row[index] for index in used] for row in rows]
+    above = [row for _, row in structure.above]
+    return Table(
+        path,
+        header,
+        rows,
+        lines,
+        keys,
+        delimiter,
+        structure.header is not None,
+        above,
+        notes + structure.notes,
+    )
