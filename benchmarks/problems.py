@@ -79,4 +79,7 @@ def simulate(params, rng):
 def two_moons_campaign(x1=0.0, x2=0.0):
     """Without its stage."""
     parameters = "[parameters]\nt1 = { range = [-1, 1] }\nt2 = { range = [-1, 1] }\n"
-    return f'[simulator]\nmodel = "model.py:simulate"\n{parameters}[targets.x1]\nvalue = {x1}\n[targets.x2]\nvalue = {x2}\n'
+    return (
+        f'[simulator]\nmodel = "model.py:simulate"\n{parameters}[targets.x1]\nvalue = {x1}\n[targets.x2]\n'
+        f"value = {x2}\n"
+    )

@@ -3,7 +3,8 @@
 The emulators' hyperparameters stay at their estimates (Heard 3.4.2), but their predictive variance enters the
 likelihood. The discrepancy is integrated out, so the observations are normal with the covariance
 
-    scale x error + fixed + sum of size^2 x discrepancy + shapes' diag(variance(theta)) shapes + the same for noise.
+    scale x error + fixed + sum of size^2 x discrepancy + shapes' diag(variance(theta)) shapes + the same for
+    noise.
 """
 
 from collections.abc import Callable, Sequence
@@ -52,10 +53,12 @@ def increments_covariance(cumulative: Floats, least: float, share: float, slope:
 
 @dataclass(frozen=True)
 class Calibration:
-    """The unknowns are the free axes' latent values; the quantile, if any; log scale, if estimated; log sizes.
+    """The unknowns are the free axes' latent values; the quantile, if any; log scale, if estimated; log
+    sizes.
 
-    `controls` (settings, axes) holds each setting's control values, and NaN for the free axes. `setting` gives
-    each cell's setting. `observed` are the cells of the `values`. `discrepancies` are factors over all cells.
+    `controls` (settings, axes) holds each setting's control values, and NaN for the free axes. `setting`
+    gives each cell's setting. `observed` are the cells of the `values`. `discrepancies` are factors over all
+    cells.
     """
 
     emulator: FieldEmulator
@@ -131,7 +134,8 @@ class Calibration:
         result, size = np.empty(len(unknowns)), max(1, 2_000_000 // len(self.values) ** 2)
         for start in range(0, len(unknowns), size):
             mean, covariance = self._observed_moments(unknowns[start : start + size])
-            # Bordered with the residuals, one Cholesky factor gives both the determinant and the quadratic form.
+            # Bordered with the residuals, one Cholesky factor gives both the determinant and the
+            # quadratic form.
             bordered = np.empty((len(mean), len(self.values) + 1, len(self.values) + 1))
             bordered[:, :-1, :-1], bordered[:, -1, :-1], bordered[:, :-1, -1], bordered[:, -1, -1] = (
                 covariance,
@@ -148,7 +152,8 @@ class Calibration:
     def forecast(self, unknowns: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """A draw of the simulator's output and of the discrepancy for each row, given the observations.
 
-        Each is a draw from its prior, corrected by how far such draws miss the observations (Matheron's rule).
+        Each is a draw from its prior, corrected by how far such draws miss the observations (Matheron's
+        rule).
         """
         basis, (natural, quantile, scale, sizes) = self.emulator.basis, self.unpack(unknowns)
         simulated, discrepancy = np.zeros((2, len(unknowns), len(self.setting)))

@@ -42,7 +42,10 @@ class Verdict:
         if self.passed:
             return f"It passes: {facts}."
         if self.usable:
-            return f"It is overconfident, by a factor of {np.sqrt(self.widening):.1f} in standard deviation: {facts}."
+            return (
+                f"It is overconfident, by a factor of {np.sqrt(self.widening):.1f} in standard "
+                f"deviation: {facts}."
+            )
         return f"It cannot be trusted: {facts}, but some errors are far beyond what it allows."
 
 
@@ -74,7 +77,8 @@ def judge(held_out: HeldOut) -> Verdict:
 
 @dataclass(frozen=True)
 class Validation:
-    """Errors of the runs' means at points that the emulator has not seen, and `coverage` of its 95% intervals.
+    """Errors of the runs' means at points that the emulator has not seen, and `coverage` of its 95%
+    intervals.
 
     `pivoted` errors are uncorrelated. Large ones early on point to the variance, and late ones to the length
     scales. `mahalanobis` is the sum of their squares, and `reference` holds it 99 times in 100.
@@ -93,7 +97,8 @@ class Validation:
         )
         return (
             f"At {len(self.standardised)} unseen points it is {verdict}: the Mahalanobis distance is "
-            f"{self.mahalanobis:.1f} (expected {low:.1f} to {high:.1f}), and {self.coverage:.0%} fall in its 95% intervals."
+            f"{self.mahalanobis:.1f} (expected {low:.1f} to {high:.1f}), and {self.coverage:.0%} fall in "
+            "its 95% intervals."
         )
 
 

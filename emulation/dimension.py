@@ -1,4 +1,5 @@
-"""How many parameters really matter: local intrinsic dimension (Banks 5.1) and irrelevant inputs (Heard 2.4.1).
+"""How many parameters really matter: local intrinsic dimension (Banks 5.1) and irrelevant inputs (Heard
+2.4.1).
 
 Both papers take principal components of the inputs. A Latin hypercube makes those uncorrelated by design, so
 here the components are those of the local response: the singular values of the outputs' Jacobian.
@@ -28,7 +29,10 @@ class Dimension:
 
 
 def local_dimension(response: Callable[[Floats], Floats], unit: Floats, steps: Floats) -> Dimension:
-    """`response` maps unit points to (points, outputs) on comparable scales. `steps` are the least that move each input."""
+    """`response` maps unit points to (points, outputs) on comparable scales.
+
+    `steps` are the least that move each input.
+    """
     columns = []
     for axis, shift in enumerate(np.diag(np.maximum(steps, _STEP))):
         up, down = np.minimum(unit + shift, 1 - 1e-3), np.maximum(unit - shift, 1e-3)

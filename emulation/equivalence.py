@@ -1,7 +1,8 @@
-"""Are two models the same? (Heard 2.3 and 6.4.) Runs are arrays of (points, replicates, cells), NaN where missing.
+"""Are two models the same? (Heard 2.3 and 6.4.) Runs are arrays of (points, replicates, cells), NaN where
+missing.
 
-"different" is corrected for the many points and cells. "equivalent" needs every one of them to be shown close,
-which needs no correction. Failing to find a difference is neither: it is "not enough runs to tell".
+"different" is corrected for the many points and cells. "equivalent" needs every one of them to be shown
+close, which needs no correction. Failing to find a difference is neither: it is "not enough runs to tell".
 """
 
 from dataclasses import dataclass
@@ -77,7 +78,8 @@ def in_mean(first: Floats, second: Floats, tolerance: float, alpha: float) -> Fi
 def up_to_monotone_map(first: Floats, second: Floats, tolerance: float, alpha: float) -> Finding:
     """Is there one rising or falling map from the first model's means to the second's?
 
-    `tolerance` is in the second's units. Two places that the models surely order the opposite way rule a map out.
+    `tolerance` is in the second's units. Two places that the models surely order the opposite way rule a map
+    out.
     """
     a, b = Means.of(first), Means.of(second)
     known = np.isfinite(a.mean + b.mean)
@@ -190,7 +192,9 @@ def _out_of_order(x: Floats, x_margin: Floats, y: Floats, y_margin: Floats) -> F
 
 
 def reconciled(findings: dict[str, Finding]) -> dict[str, Finding]:
-    """Models with equal means are equal under the identity map; models with different means differ in distribution."""
+    """Models with equal means are equal under the identity map; models with different means differ in
+    distribution.
+    """
     mean = findings["mean"]
     if mean.verdict == EQUIVALENT and findings["monotone"].verdict != EQUIVALENT:
         return findings | {"monotone": Finding(EQUIVALENT, mean.where, "rising")}

@@ -25,8 +25,9 @@ _OUTERMOST_QUANTILE = 0.005
 class Basis:
     """`shapes`, `noise_shapes` and the two factors are (rows, cells); the rest is (cells,).
 
-    A weight's noise moves the output along `noise_shapes`. What the weights miss of the mean has the covariance
-    truncation' truncation + diag(truncation_rest), and what they miss of the noise is likewise in `scatter`.
+    A weight's noise moves the output along `noise_shapes`. What the weights miss of the mean has the
+    covariance truncation' truncation + diag(truncation_rest), and what they miss of the noise is likewise in
+    `scatter`.
     """
 
     centre: Floats
@@ -91,7 +92,9 @@ def quantile_rows(x: Floats, values: Floats, point: Ints, levels: Floats) -> tup
 
 @dataclass(frozen=True)
 class Moments:
-    """At some points: the `mean` (points, cells), and the `variance` and `noise` of each weight (points, weights)."""
+    """At some points: the `mean` (points, cells), and the `variance` and `noise` of each weight (points,
+    weights).
+    """
 
     mean: Floats
     variance: Floats
@@ -128,7 +131,9 @@ class FieldEmulator:
     def moments(
         self, x: Floats, quantile: Floats | None = None, cells: Ints | slice = slice(None)
     ) -> Moments:
-        """Quantiles never cross: those fitted are sorted in each cell, and others lie on the lines between them."""
+        """Quantiles never cross: those fitted are sorted in each cell, and others lie on the lines between
+        them.
+        """
         inputs = _with_levels(x, self.levels) if len(self.levels) else x
         parts = [component.predict(inputs) for component in self.components]
         weights, variance, noise = (

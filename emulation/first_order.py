@@ -1,4 +1,6 @@
-"""First-order emulators (Heard 3.5): a plane or a random forest, with errors taken from out-of-sample residuals."""
+"""First-order emulators (Heard 3.5): a plane or a random forest, with errors taken from out-of-sample
+residuals.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -147,7 +149,8 @@ def fit_forest(runs: Replicates) -> FirstOrder:
 def _variances(
     runs: Replicates, unit: Floats, residuals: Floats, at_points: Floats
 ) -> Callable[[Floats], Floats]:
-    """A map from local means of (residual^2, squares, freedom, 1 / count) to (the mean's variance, the noise).
+    """A map from local means of (residual^2, squares, freedom, 1 / count) to (the mean's variance, the
+    noise).
 
     It is scaled so that 90% intervals hold 90% of the out-of-sample residuals.
     """
@@ -179,7 +182,10 @@ def _finish(box: Box, model: State, runs: Replicates, residuals: Floats, varianc
 
 
 def _leaves(model: State, unit: Floats) -> Ints:
-    """(trees, points). A leaf is its own child, so all can descend together. The trees split in single precision."""
+    """(trees, points).
+
+    A leaf is its own child, so all can descend together. The trees split in single precision.
+    """
     flat, starts = unit.astype(np.float32).ravel(), np.arange(len(unit)) * unit.shape[1]
     children, found = model["children"].ravel(), []
     for root in model["roots"]:

@@ -38,7 +38,9 @@ class GaussianProcess:
     _noise: Noise
 
     def predict(self, x: ArrayLike) -> Prediction:
-        """At x (points, inputs): `.mean`, `.variance` (of that mean) and `.noise` (variance from run to run)."""
+        """At x (points, inputs): `.mean`, `.variance` (of that mean) and `.noise` (variance from run
+        to run).
+        """
         return self._predict(x, "exact")
 
     def predict_roughly(self, x: Floats) -> Prediction:
@@ -61,7 +63,9 @@ class GaussianProcess:
         )
 
     def leave_groups_out(self, size: int) -> tuple[Floats, Floats] | None:
-        """Errors and their variances (groups, size), when each `size` points in a row are left out together."""
+        """Errors and their variances (groups, size), when each `size` points in a row are left out
+        together.
+        """
         if not self._surface.is_exact:
             return None
         precision, groups = self._surface.precision_matrix(), len(self._surface.points.y) // size
@@ -97,7 +101,10 @@ class GaussianProcess:
             if self._noise.level > 1e-8
             else "no noise"
         )
-        return f"a {'' if self._surface.is_exact else 'sparse '}Gaussian process, {self._surface.hyper.kernel}, {noise}"
+        return (
+            f"a {'' if self._surface.is_exact else 'sparse '}Gaussian process, "
+            f"{self._surface.hyper.kernel}, {noise}"
+        )
 
     @property
     def residual_freedom(self) -> int:

@@ -42,8 +42,8 @@ class Observations:
 
 @dataclass(frozen=True)
 class Rule:
-    """Out if the `rank`-th largest implausibility is above `cutoff`; or, jointly, if their squares sum to more
-    than the chi-square quantile that is as rare as a normal beyond +-cutoff.
+    """Out if the `rank`-th largest implausibility is above `cutoff`; or, jointly, if their squares sum to
+    more than the chi-square quantile that is as rare as a normal beyond +-cutoff.
 
     Matching the model's "mean" leaves the run-to-run variance out.
     """

@@ -86,7 +86,9 @@ class Surface:
         return prior - explained @ explained.T + unexplained @ unexplained.T
 
     def leave_one_out(self) -> tuple[Floats, Floats]:
-        """Each y less its prediction from the others, and the variance of that, the y's own error included."""
+        """Each y less its prediction from the others, and the variance of that, the y's own error
+        included.
+        """
         precision = np.maximum(self._posterior.precision, 1e-300)
         return self._posterior.dual / precision, 1 / precision
 
@@ -227,7 +229,8 @@ class Surface:
             solved[rows] = (right[rows] - near @ projected) / diagonal[rows, None]
             v = blas.dtrmm(1.0, both, near.T, lower=True, overwrite_b=True)
             inverse_diagonal[rows] = (1 - np.einsum("ij,ij->j", v, v) / diagonal[rows]) / diagonal[rows]
-        # T'T = whiten' (I - inner^-1) whiten. Reversing the order makes the factor's transpose lower triangular.
+        # T'T = whiten' (I - inner^-1) whiten. Reversing the order makes the factor's transpose
+        # lower triangular.
         kept = _cholesky((eye - narrow.T @ narrow)[::-1, ::-1])[::-1, ::-1].T
         return centres, solved, projected, kept @ whiten, inverse_diagonal
 

@@ -46,7 +46,9 @@ def anneal(posterior: Posterior, points: Floats, rng: np.random.Generator) -> Fl
 def walk(
     posterior: Posterior, start: Floats, steps: int, rng: np.random.Generator, power: float = 1.0
 ) -> Floats:
-    """(steps, walkers, dimension), by differential-evolution moves: mostly short, and some that hop between modes."""
+    """(steps, walkers, dimension), by differential-evolution moves: mostly short, and some that hop between
+    modes.
+    """
     import emcee
 
     usual = 2.38 / np.sqrt(2 * start.shape[1])

@@ -25,8 +25,8 @@ _TAIL = 1e-15
 class Axis:
     """One parameter: a prior, cut to [low, high], and rounded if it is an integer.
 
-    `shape` is (mean, sd), (meanlog, sdlog), (a, b) or (shape, rate), as the prior has it. An integer k
-    takes the prior's mass between k - 1/2 and k + 1/2. With `choices`, the natural value is a place among them.
+    `shape` is (mean, sd), (meanlog, sdlog), (a, b) or (shape, rate), as the prior has it. An integer k takes
+    the prior's mass between k - 1/2 and k + 1/2. With `choices`, the natural value is a place among them.
     """
 
     name: str

@@ -135,7 +135,9 @@ def _refusal(campaign: Campaign, conflicts: dict[str, list[str]], only_source: b
     roots = [name for name in conflicts if not set(campaign.stages[name].upstream) & conflicts.keys()]
     accept = " If the edit cannot change any result, add --accept-changes." if only_source else ""
     return InputError(
-        f"{campaign.file.path}: the stored runs of {words.listed(list(conflicts))} do not fit the campaign now: "
-        f"{'; '.join(edits[:8])}. Undo that, or add {' '.join(f'--redo {name}' for name in roots)} to set those "
+        f"{campaign.file.path}: the stored runs of {words.listed(list(conflicts))} do not fit the "
+        "campaign now: "
+        f"{'; '.join(edits[:8])}. "
+        f"Undo that, or add {' '.join(f'--redo {name}' for name in roots)} to set those "
         f"runs aside and make new ones.{accept}"
     )

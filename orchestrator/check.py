@@ -123,7 +123,8 @@ def _repeatability(runs: list[Block]) -> Iterator[Line]:
         yield (
             "warning",
             (
-                "Different seeds gave the same result. If the model is stochastic, it ignores the seed that it is "
+                "Different seeds gave the same result. "
+                "If the model is stochastic, it ignores the seed that it is "
                 "given; if it is deterministic, set replicates = 1."
             ),
         )
@@ -138,10 +139,14 @@ def _what_was_read(campaign: Campaign, pilots: dict[str, Block]) -> Iterator[Lin
     for name, imported in campaign.imports.items():
         campaign.check_outputs(imported.form, imported_by=name)
         notes = "".join(f"; {note}" for note in imported.notes)
-        counts = f"{words.counted(int(imported.counts.sum()), 'run')} at {words.counted(len(imported.counts), 'point')}"
+        counts = (
+            f"{words.counted(int(imported.counts.sum()), 'run')} at "
+            f"{words.counted(len(imported.counts), 'point')}"
+        )
         yield (
             "info",
-            f"Stage {name}: read {counts} of {words.listed(list(campaign.parameters), 12)}, with {imported.form.description}{notes}.",
+            f"Stage {name}: read {counts} of {words.listed(list(campaign.parameters), 12)}, with "
+            f"{imported.form.description}{notes}.",
         )
     examples = [
         *pilots.values(),
@@ -193,7 +198,9 @@ def _estimate(campaign: Campaign, pilot: Block, site: Site | None) -> Iterator[L
         "info",
         (
             f"The campaign makes up to {words.counted(runs, 'run')}: {words.core_hours(runs * seconds)}, or "
-            f"{words.duration(math.ceil(runs / slots) * seconds)} on {words.counted(slots, 'core')}, plus queueing and "
-            f"statistics. It stores up to {words.size(stored * (form.bytes_per_run + 17))} in about {files:,} files."
+            f"{words.duration(math.ceil(runs / slots) * seconds)} on {words.counted(slots, 'core')}, plus "
+            "queueing and "
+            "statistics. "
+            f"It stores up to {words.size(stored * (form.bytes_per_run + 17))} in about {files:,} files."
         ),
     )

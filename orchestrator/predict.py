@@ -62,7 +62,10 @@ class StoredEmulators:
         ]
 
     def predict(self, name: str, points: Floats, quantile: Floats | None = None) -> Prediction:
-        """Arrays of (points, the output's dimensions). With quantiles and no `quantile`, the levels come second."""
+        """Arrays of (points, the output's dimensions).
+
+        With quantiles and no `quantile`, the levels come second.
+        """
         index, x = self.record.header["names"].index(name), self.space.features(points)
         part = part_of(str(index), self.record.arrays)
         if state := part_of("emulator", part):
@@ -142,7 +145,8 @@ def _extrapolation(table: Table, space: Space, points: Floats, trained: Floats) 
     remote = ~beyond.any(axis=1) & (tree.query(x.clip(-9, 9))[0] > 2 * tree.query(known, k=2)[0][:, 1].max())
     names = [name for name, wrong in zip(space.names, beyond.any(axis=0), strict=True) if wrong]
     return [
-        f"{rows.sum():,} of {len(points):,} points lie {where} (first: line {table.lines[int(np.argmax(rows))]} of "
+        f"{rows.sum():,} of {len(points):,} points lie {where} (first: line "
+        f"{table.lines[int(np.argmax(rows))]} of "
         f"{table.path}). The emulator extrapolates there, and its intervals may not hold."
         for rows, where in (
             (beyond.any(axis=1), f"outside the runs' range of {words.listed(names)}"),

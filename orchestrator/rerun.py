@@ -1,4 +1,7 @@
-"""`swell rerun`: one run in the foreground, with its prints, its debugger and its traceback. Nothing is stored."""
+"""`swell rerun`: one run in the foreground, with its prints, its debugger and its traceback.
+
+Nothing is stored.
+"""
 
 import faulthandler
 import os

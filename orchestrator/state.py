@@ -14,7 +14,9 @@ _PACKAGES = ("swell", "numpy", "scipy", "numba", "dask", "distributed", "zarr", 
 
 
 class State:
-    """`data` is {"name", "state", "error", "stages", "campaign", "source", "versions", "accepted_changes"}."""
+    """`data` is {"name", "state", "error", "stages", "campaign", "source", "versions",
+    "accepted_changes"}.
+    """
 
     def __init__(self, campaign: Campaign) -> None:
         self.campaign, self.results = campaign, campaign.results

@@ -9,7 +9,8 @@ from emulation.weighted import quantiles
 
 _NORMAL_MAD = 0.67449
 _MOST_REWEIGHTING = 30.0
-# Each population aims at this quantile of the last one's distances, or at the goal if that is above the second.
+# Each population aims at this quantile of the last one's distances, or at the goal if that is above
+# the second.
 _QUANTILE, _LAST_STEP_QUANTILE = 0.25, 0.1
 
 
@@ -39,7 +40,9 @@ def distances(kind: str, summaries: Floats, low: Floats, high: Floats, scales: F
 
 
 def spreads(summaries: Floats) -> Floats:
-    """Each summary's median absolute deviation, or its standard deviation if it is mostly one value; else 0."""
+    """Each summary's median absolute deviation, or its standard deviation if it is mostly one value;
+    else 0.
+    """
     finite = summaries[np.isfinite(summaries).all(axis=1)]
     if not len(finite):
         return np.zeros(summaries.shape[1])

@@ -84,12 +84,14 @@ class Mixture:
             result[start : start + 64] = top[:, 0] + np.log(
                 (1 - _WIDE_SHARE) * narrow + _WIDE_SHARE / _WIDENING**inputs * wide
             )
-        return result - 0.5 * inputs * float(np.log(2 * np.pi))
+        return np.asarray(result - 0.5 * inputs * np.log(2 * np.pi))
 
 
 @dataclass(frozen=True)
 class Proposal:
-    """Over (model, latent point). Points have as many columns as the largest model, and are padded with NaN."""
+    """Over (model, latent point). Points have as many columns as the largest model, and are padded
+    with NaN.
+    """
 
     spaces: Sequence[Space]
     model_priors: Floats

@@ -36,7 +36,8 @@ class Command:
                 if name not in known:
                     raise KeyProblem(
                         key,
-                        f"{{{name}}} is no parameter. {suggest(name, known)} Write {{{{{name}}}}} for the braces themselves.",
+                        f"{{{name}}} is no parameter. "
+                        f"{suggest(name, known)} Write {{{{{name}}}}} for the braces themselves.",
                     )
                 if name in OWN_PLACEHOLDERS and name in names:
                     raise KeyProblem(

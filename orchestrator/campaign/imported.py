@@ -77,7 +77,8 @@ def read_runs(
         )
         if not names:
             raise InputError(
-                f"{path}: it is not clear which columns are parameters. List them under [parameters], or give a `design_file`."
+                f"{path}: it is not clear which columns are parameters. "
+                "List them under [parameters], or give a `design_file`."
             )
         declared = _inferred(source, names)
     space = Space([parameter.axis(name) for name, parameter in declared.items()])
@@ -142,7 +143,8 @@ def _inferred(table: Table, names: list[str]) -> dict[str, Parameter]:
             continue
         if name in RESERVED_NAMES:
             raise InputError(
-                f"{table.path}: a parameter cannot be called '{name}', which the stored results use. Rename the column."
+                f"{table.path}: a parameter cannot be called '{name}', which the stored results use. "
+                "Rename the column."
             )
         if {text.lower() for text in texts} <= cells.BOOLEANS.keys():
             parameters[name] = Parameter(type="bool")
@@ -166,7 +168,8 @@ def _design_rows(table: Table, design: Table, parameters: dict[str, Parameter]) 
     if not shared:
         if len(table) != len(design):
             raise InputError(
-                f"{table.path} and {design.path} share no column that numbers the points. Give both one called 'design'."
+                f"{table.path} and {design.path} share no column that numbers the points. "
+                "Give both one called 'design'."
             )
         return np.arange(len(table))
     row_of: dict[tuple[str, ...], int] = {}
@@ -187,11 +190,13 @@ def _from_arrays(path: Path, settings: ImportSettings, declared: dict[str, Param
     import xarray as xr
 
     options: dict[str, Any] = {"engine": "zarr", "consolidated": False} if path.is_dir() else {}
+    options |= {"group": settings.group} if settings.group else {}
     try:
-        data = xr.open_dataset(path, **options, **({"group": settings.group} if settings.group else {}))
+        data = xr.open_dataset(path, **options)
         if data.nbytes > limits.IMPORT_BYTES:
             raise InputError(
-                f"{path} holds {words.size(data.nbytes)}, over the limit of {words.size(limits.IMPORT_BYTES)}. Keep fewer outputs."
+                f"{path} holds {words.size(data.nbytes)}, over the limit of "
+                f"{words.size(limits.IMPORT_BYTES)}. Keep fewer outputs."
             )
         with data:
             data.load()
@@ -209,7 +214,8 @@ def _from_arrays(path: Path, settings: ImportSettings, declared: dict[str, Param
         if name not in data.variables:
             advice = suggest(name, map(str, data.variables)) if name else "List them under [parameters]."
             raise InputError(
-                f"{path} has no {f'variable {name!r}' if name else 'coordinates that could be parameters'}. {advice}{' Name a group with `group`.' * (not data.variables)}"
+                f"{path} has no {f'variable {name!r}' if name else 'coordinates that could be parameters'}. "
+                f"{advice}{' Name a group with `group`.' * (not data.variables)}"
             )
     run_dims = [dim for dim in data.dims if dim in numbering or any(dim in data[name].dims for name in names)]
     grid = {dim: data.sizes[dim] for dim in run_dims}
@@ -287,7 +293,8 @@ def _as_batch(
     )
     if len(counts) * counts.max() > limits.RUNS_PER_BATCH:
         raise InputError(
-            f"{path}: {len(counts):,} points x {counts.max():,} replicates is over the limit of {limits.RUNS_PER_BATCH:,}. Split the file."
+            f"{path}: {len(counts):,} points x {counts.max():,} replicates is over the limit of "
+            f"{limits.RUNS_PER_BATCH:,}. Split the file."
         )
     replicate[order] = np.arange(len(design)) - np.repeat(np.cumsum(counts) - counts, counts)
     runs = Block(design, replicate, np.full(len(design), np.nan), Status.OK, form, values)

@@ -148,7 +148,8 @@ def _check_needs(campaign: Campaign, stage: StageSettings) -> None:
         for key in target.settings.model_fields_set & {"at", "increments", "covariance"}:
             raise KeyProblem(
                 "targets",
-                f"only a calibrate stage can use the key `{key}` of the target {target.name}. List the targets that this stage is to use.",
+                f"only a calibrate stage can use the key `{key}` of the target {target.name}. "
+                "List the targets that this stage is to use.",
             )
     for name in stage.model_names:
         if name not in campaign.simulators and name:

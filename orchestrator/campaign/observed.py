@@ -102,7 +102,8 @@ def _filtered(table: Table, column: str, allowed: Any, key: str) -> Table:
     for each in wanted:
         if _same(each) not in known:
             raise InputError(
-                f"{table.path}: `{key}` asks for {column} = {each}, and no row has that. {suggest(each, dict.fromkeys(labels))}"
+                f"{table.path}: `{key}` asks for {column} = {each}, and no row has that. "
+                f"{suggest(each, dict.fromkeys(labels))}"
             )
     kept = set(map(_same, wanted))
     return table.where(np.array([_same(label) in kept for label in labels]))
@@ -120,7 +121,8 @@ def _roles(table: Table, settings: "TargetSettings") -> dict[str, str]:
         varying = [column for column in alike if len(set(table.texts(column))) > 1] or alike[:1]
         if dim not in roles and not table.find(dim) and len(varying) > 1:
             raise InputError(
-                f'{table.path}: {words.listed(varying)} could each be the {dim}. Settle it with columns = {{ {dim} = "{varying[0]}" }}.'
+                f"{table.path}: {words.listed(varying)} could each be the {dim}. "
+                f'Settle it with columns = {{ {dim} = "{varying[0]}" }}.'
             )
         if (
             dim not in roles
@@ -147,7 +149,8 @@ def _long(table: Table, roles: dict[str, str], wanted: list[str], settings: "Tar
         matching = [key for key in wide if simplified(key[0]) in map(simplified, wanted)] or list(wide)
         if len(matching) > 1:
             raise InputError(
-                f"{table.path} has several sets of columns: {', '.join(key[0] or key[1] for key in matching)}. Name one with `column`."
+                f"{table.path} has several sets of columns: "
+                f"{', '.join(key[0] or key[1] for key in matching)}. Name one with `column`."
             )
         spread = matching[0]
     columns = wide[spread] if spread else {value or "": ""}
@@ -237,7 +240,8 @@ def _in_model_time(observed: Observed, path: Path, settings: "TargetSettings") -
     key = "time" if "time" in observed.labels else UNNAMED
     if not all(map(cells.looks_like_date, observed.labels.get(key, [""]))):
         raise InputError(
-            f"{path} has no column of dates for `start` to apply to. Remove the key, or name the column with `columns`."
+            f"{path} has no column of dates for `start` to apply to. "
+            "Remove the key, or name the column with `columns`."
         )
     origin = datetime.datetime.combine(settings.start, datetime.time())
     observed.labels[key] = [

@@ -108,8 +108,10 @@ def _file_rows(target: Target, dims: tuple[str, ...]) -> list[dict[str, Label]]:
         columns[lacking.pop()] = target.labels[UNNAMED]
     for dim in lacking:
         raise target.error(
-            f"the output {target.output} has the dimension '{dim}'. Give {target.settings.file} a column of that name, "
-            f'name its column with `columns = {{ {dim} = "..." }}`, or choose one value with `select = {{ {dim} = ... }}`.'
+            f"the output {target.output} has the dimension '{dim}'. "
+            f"Give {target.settings.file} a column of that name, "
+            f'name its column with `columns = {{ {dim} = "..." }}`, or choose one value with `select = '
+            f"{{ {dim} = ... }}`."
         )
     for dim in columns.keys() & target.settings.select.keys() - set(open_dims):
         raise target.error(f"both `select` and a column of {target.settings.file} give the {dim}. Keep one.")

@@ -83,8 +83,10 @@ def _in_group(dimension: Dimension, text: str, first: float, last: float) -> Int
 def _number(text: str, dimension: str) -> float:
     if looks_like_date(text):
         raise SelectionError(
-            f"{text[:10]} is a date, but the output's {dimension} is a number. Give the target `start`, the date of time 0, and if a "
-            'step is not a day, such as step = "7d". If a spreadsheet made this date out of an age group, format the column as text.'
+            f"{text[:10]} is a date, but the output's {dimension} is a number. "
+            "Give the target `start`, the date of time 0, and if a "
+            'step is not a day, such as step = "7d". '
+            "If a spreadsheet made this date out of an age group, format the column as text."
         )
     try:
         return float(text)

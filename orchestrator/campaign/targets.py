@@ -190,7 +190,8 @@ def load_target(name: str, settings: TargetSettings, file: TomlFile) -> Target:
         ):
             raise file.error(
                 (*place, "covariance"),
-                f"must be a symmetric, positive semi-definite list of {len(low)} lists of {len(low)} numbers.",
+                f"must be a symmetric, positive semi-definite list of {len(low)} lists of "
+                f"{len(low)} numbers.",
             )
     ends = [transformed(end * settings.scale, settings.transform) for end in (low, high)]
     target = Target(name, settings, file.describe(place), ends[0], ends[1], errors, labels, row_places, notes)

@@ -19,7 +19,8 @@ def event_lines(results: Results) -> Iterator[str]:
         when = (
             time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(event["time"])) if event["time"] else " " * 19
         )
-        yield f"{when} {'' if event['level'] == 'info' else event['level'].capitalize() + ': '}{event['text']}"
+        level = "" if event["level"] == "info" else event["level"].capitalize() + ": "
+        yield f"{when} {level}{event['text']}"
     if event is None:
         yield "Nothing has happened yet."
     if any(
@@ -48,11 +49,17 @@ def failure_lines(results: Results) -> Iterator[str]:
             ]
             for run in runs[:_RUNS_SHOWN]:
                 seed = plan.seeds(run.design, run.replicate)[0]
-                yield f"  design {run.design[0]}, replicate {run.replicate[0]}, seed {seed}: {plan.describe(run.design[0])}"
+                yield (
+                    f"  design {run.design[0]}, replicate {run.replicate[0]}, seed {seed}: "
+                    f"{plan.describe(run.design[0])}"
+                )
             if count > _RUNS_SHOWN:
                 yield f"  and {count - _RUNS_SHOWN:,} more; `swell export` lists every run's status"
             yield textwrap.indent(runs[0].explanation, "    ")
-            place = f"--batch {shlex.quote(batch.group)} --design {runs[0].design[0]} --replicate {runs[0].replicate[0]}"
+            place = (
+                f"--batch {shlex.quote(batch.group)} --design {runs[0].design[0]} --replicate "
+                f"{runs[0].replicate[0]}"
+            )
             yield f"  To debug the first: swell rerun {place}\n"
     if not found:
         yield "No run has failed."

@@ -55,7 +55,8 @@ def render(status: dict[str, Any]) -> Group:
     lines = {
         "Driver": status["driver"],
         "Now": activity
-        and f"{activity['label']}, {activity['done']:,}/{activity['total']:,} {activity['unit']} {activity['detail']}",
+        and f"{activity['label']}, {activity['done']:,}/{activity['total']:,} {activity['unit']} "
+        f"{activity['detail']}",
         "Waiting for": status["waiting"],
         "Jobs": _jobs(status["jobs"]),
         "Note": status["note"],

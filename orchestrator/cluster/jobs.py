@@ -89,7 +89,8 @@ class WorkerJobs:
             passing = _PASSING_TROUBLE.search(str(error))
             if not passing and not self._jobs and self._sbatch_failures >= _SBATCH_FAILURES:
                 raise SwellError(
-                    f"sbatch refuses worker jobs: {error}\nCorrect the site file. If compute nodes may not submit "
+                    f"sbatch refuses worker jobs: {error}\nCorrect the site file. "
+                    "If compute nodes may not submit "
                     'jobs, set mode = "allocation".'
                 ) from None
             self._complain(f"sbatch failed, and will be tried again: {error}")

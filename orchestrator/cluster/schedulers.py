@@ -77,7 +77,8 @@ class ExistingCluster:
             )
         except (OSError, ValueError, TypeError, RuntimeError) as error:
             raise InputError(
-                f"--scheduler: cannot connect to {scheduler}: {error}. Check the address and that it is running. "
+                f"--scheduler: cannot connect to {scheduler}: {error}. "
+                "Check the address and that it is running. "
                 "For tls:// addresses, set distributed.comm.tls in Dask's configuration."
             ) from None
         connection: Any = self.client.scheduler

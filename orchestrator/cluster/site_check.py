@@ -14,7 +14,9 @@ from orchestrator.errors import suggest
 
 
 def check_site(site: Site, campaign: Campaign, with_driver: bool = False) -> None:
-    """`sbatch --test-only` passes a partition that is down and a wall time over its limit, so ask sinfo too."""
+    """`sbatch --test-only` passes a partition that is down and a wall time over its limit, so ask
+    sinfo too.
+    """
     settings = site.settings
     check_run_fits(
         site,
@@ -41,7 +43,8 @@ def check_site(site: Site, campaign: Campaign, with_driver: bool = False) -> Non
         except slurm.SlurmError as error:
             raise site.file.error(
                 (),
-                f"SLURM refuses such a job: {error}. Check `cores`, `memory`, `jobs`, `account`, `qos` and `directives`.",
+                f"SLURM refuses such a job: {error}. "
+                "Check `cores`, `memory`, `jobs`, `account`, `qos` and `directives`.",
             ) from None
     key = "scheduler_interface" if settings.scheduler_interface else "interface"
     interface = getattr(settings, key)
@@ -60,8 +63,10 @@ def check_run_fits(site: Site, seconds: float | None, what: str, with_driver: bo
         if seconds and walltime and seconds > usable_seconds(walltime):
             raise site.file.error(
                 (key,),
-                f"{what} is {words.duration(seconds)}, but a wall time of {words.duration(walltime)} leaves only "
-                f"{words.duration(usable_seconds(walltime))} for runs. Raise the wall time, or shorten the runs.",
+                f"{what} is {words.duration(seconds)}, but a wall time of "
+                f"{words.duration(walltime)} leaves only "
+                f"{words.duration(usable_seconds(walltime))} for runs. "
+                "Raise the wall time, or shorten the runs.",
             )
 
 
@@ -103,7 +108,8 @@ def _check_partition(
         others = [name for name, (state, _, _) in partitions.items() if state == "up"]
         raise site.file.error(
             (key,),
-            f"the partition '{names[0]}' is {partitions[names[0]][0]} (PartitionDown), so its jobs would never "
+            f"the partition '{names[0]}' is {partitions[names[0]][0]} (PartitionDown), so its "
+            "jobs would never "
             f"start. Wait until it is up, or use another: {', '.join(others) or 'there is none'}.",
         )
     limits = [partitions[name][1] for name in working]
@@ -115,6 +121,7 @@ def _check_partition(
     ):
         raise site.file.error(
             (time_key,),
-            f"{words.duration(walltime)} is over the time limit of the partition '{working[0]}', {limits[0]}, "
+            f"{words.duration(walltime)} is over the time limit of the partition '{working[0]}', "
+            f"{limits[0]}, "
             "so jobs would never start. Lower it: Swell replaces jobs as they end.",
         )

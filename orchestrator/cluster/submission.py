@@ -29,7 +29,8 @@ def refuse_if_submitted(results: Results) -> None:
     with contextlib.suppress(slurm.SlurmError):
         if job := queued_driver(results):
             raise SwellError(
-                f"This campaign is submitted already: its driver is SLURM job {job.id} ({job.state.lower()}). "
+                f"This campaign is submitted already: its driver is SLURM job {job.id} "
+                f"({job.state.lower()}). "
                 "Watch it with `swell status --watch`, or stop it with `swell cancel`."
             )
 
@@ -46,13 +47,17 @@ def submit_driver(results: Results, script: str) -> str:
 
 
 def register_driver(results: Results, progress: Any) -> None:
-    """Count the drivers that left things as they found them, so that a chain of them cannot go on for ever."""
+    """Count the drivers that left things as they found them, so that a chain of them cannot go on
+    for ever.
+    """
     record = read_snapshot(results, "submission")
     idle = record.get("idle", 0) + 1 if record.get("progress") == progress else 0
     if idle >= _IDLE_DRIVERS:
         raise SwellError(
-            f"{idle} driver jobs in a row ended with no work done. If workers queue for longer than the driver "
-            'lives, raise `driver_walltime` or set mode = "allocation". `swell logs` shows what they waited for.'
+            f"{idle} driver jobs in a row ended with no work done. "
+            "If workers queue for longer than the driver "
+            'lives, raise `driver_walltime` or set mode = "allocation". '
+            "`swell logs` shows what they waited for."
         )
     write_snapshot(
         results, "submission", {"job": os.environ.get("SLURM_JOB_ID"), "idle": idle, "progress": progress}

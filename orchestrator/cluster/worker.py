@@ -100,8 +100,10 @@ async def _work(options: argparse.Namespace, scratch: str) -> None:
         await worker
     except (TimeoutError, OSError, RuntimeError) as error:
         raise SwellError(
-            f"no connection to the driver at {address} ({error.__cause__ or error}). Set `interface` in the site "
-            "file to a network that both machines share, or use `swell submit` to put the driver on a compute node."
+            f"no connection to the driver at {address} ({error.__cause__ or error}). "
+            "Set `interface` in the site "
+            "file to a network that both machines share, or use `swell submit` to put the driver on a "
+            "compute node."
         ) from None
     idle_since = checked = time.monotonic()
     while worker.status in (Status.running, Status.paused):

@@ -59,7 +59,8 @@ class CommandRunner:
             stamp = (path.stat().st_mtime_ns, path.stat().st_size)
             if self._stamps.get(name) != stamp and digest_of(path) != digest:
                 raise SwellError(
-                    f"{name} changed while the campaign ran. Undo that and give the command again, or add --accept-changes if it is harmless."
+                    f"{name} changed while the campaign ran. "
+                    "Undo that and give the command again, or add --accept-changes if it is harmless."
                 )
             self._stamps[name] = stamp
 
@@ -105,15 +106,18 @@ class CommandRunner:
                 )
             except OSError as error:
                 raise InputError(
-                    f"{self.spec.place}.command: cannot start {arguments[0]}: {error.strerror}. Install it or make it executable; on a "
-                    "cluster, load its module in the site's `setup`. The program and each argument are separate strings."
+                    f"{self.spec.place}.command: cannot start {arguments[0]}: {error.strerror}. "
+                    "Install it or make it executable; on a "
+                    "cluster, load its module in the site's `setup`. "
+                    "The program and each argument are separate strings."
                 ) from None
         code = _wait(process, None if self.in_foreground else self.spec.timeout)
         if code is None:
             # The worker then ends this whole process group, with all that the program started.
             raise RunFailed(Status.TIMEOUT, f"still running after {words.duration(self.spec.timeout or 0)}")
         if -code in (signal.SIGKILL, signal.SIGTERM) and not self.in_foreground:
-            # Perhaps the job is ending, or memory ran out. The worker knows how to judge that of this process.
+            # Perhaps the job is ending, or memory ran out. The worker knows how to judge that of
+            # this process.
             shutil.rmtree(folder, ignore_errors=True)
             os.kill(os.getpid(), -code)
         if code < 0:
@@ -162,7 +166,12 @@ class CommandRunner:
 def _wait(process: "subprocess.Popen[bytes]", seconds: float | None) -> int | None:
     """With a timer, since waiting with a timeout polls, and so adds to every short run."""
     expired = threading.Event()
-    timer = threading.Timer(seconds or 0, lambda: (expired.set(), _kill_tree(process.pid)))
+
+    def expire() -> None:
+        expired.set()
+        _kill_tree(process.pid)
+
+    timer = threading.Timer(seconds or 0, expire)
     if seconds:
         timer.start()
     code = process.wait()

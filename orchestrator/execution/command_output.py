@@ -22,7 +22,8 @@ _ASSIGNMENT = re.compile(r"\s*([^\W\d][\w .-]*?)\s*[=:]\s*([-+.\deE, ]+|nan|NaN|
 def read_output(path: Path) -> Any:
     if path.stat().st_size > 2 * limits.OUTPUT_BYTES_PER_RUN:
         raise ShapeError(
-            f"{path} is {words.size(path.stat().st_size)}, over the limit for one run. Aggregate it in the model."
+            f"{path} is {words.size(path.stat().st_size)}, over the limit for one run. "
+            "Aggregate it in the model."
         )
     try:
         with path.open("rb") as file:
@@ -52,7 +53,10 @@ def read_output(path: Path) -> Any:
 
 
 def _from_text(path: Path, text: str) -> dict[str, Any] | None:
-    """None if it is to be read as a table. Chatter before a JSON object, or between assignments, is passed over."""
+    """None if it is to be read as a table.
+
+    Chatter before a JSON object, or between assignments, is passed over.
+    """
     if not text:
         raise ShapeError(
             f"{path} is empty. Write the outputs there, or name their file with the key `output`."
@@ -103,7 +107,8 @@ def _from_table(path: Path, data: bytes) -> Any:
         )
     if runs.form.dimensions:
         raise ShapeError(
-            f"{path}, line {table.lines[runs.first_rows[1]]}: this {words.listed(list(runs.form.dimension))} comes twice. Write one row for each."
+            f"{path}, line {table.lines[runs.first_rows[1]]}: this "
+            f"{words.listed(list(runs.form.dimension))} comes twice. Write one row for each."
         )
     # With no column for the time, the rows are the times.
     return runs.values

@@ -178,7 +178,8 @@ def describe(error: BaseException) -> str:
 def _load(function: Function, spec: ModelSpec) -> Callable[..., Any]:
     if changed := changed_on_disk(function):
         raise SwellError(
-            f"{', '.join(changed)} changed while the campaign ran, so later runs would come from another model. "
+            f"{', '.join(changed)} changed while the campaign ran, so later runs would come from "
+            "another model. "
             "Undo the edit and give the command again, or add --accept-changes if it is harmless."
         )
     try:

@@ -156,7 +156,8 @@ class Pool:
         if isinstance(result, BaseException):
             if losses == _RESUBMISSIONS:
                 raise SwellError(
-                    f"Dask gave up on a task {words.counted(losses + 1, 'time')}: {result!r}. If workers keep "
+                    f"Dask gave up on a task {words.counted(losses + 1, 'time')}: {result!r}. "
+                    "If workers keep "
                     "dying, see `swell logs`: their jobs may need more `memory`, or a run a `memory` limit."
                 )
             self._pending[ticket] = (work, priority, losses + 1)

@@ -59,7 +59,8 @@ def perform(work: Work) -> Any:
 def outlasts_job(seconds: float) -> SwellError:
     return SwellError(
         f"A run or a fit was still going after {seconds:.0f} s, when its job's wall time ended: it is longer "
-        "than a job. Raise `walltime` in the site file, or set `timeout` under [simulator] to give up on such runs."
+        "than a job. "
+        "Raise `walltime` in the site file, or set `timeout` under [simulator] to give up on such runs."
     )
 
 

@@ -135,7 +135,8 @@ def _check_charts(space: Space, checks: dict[str, Array]) -> Iterator[Chart]:
     yield Chart(
         "coverage",
         figure,
-        "Coverage: where the truth ranks in the posterior, with runs near the observation as pseudo-observations. Flat is right; a hump means too wide, and a U too narrow.",
+        "Coverage: where the truth ranks in the posterior, with runs near the observation as "
+        "pseudo-observations. Flat is right; a hump means too wide, and a U too narrow.",
     )
     figure, panels = plotting.panels(len(axes), 4, 2.3)
     for column, (axis, panel) in enumerate(zip(axes, panels, strict=True)):
@@ -148,5 +149,6 @@ def _check_charts(space: Space, checks: dict[str, Array]) -> Iterator[Chart]:
     yield Chart(
         "cross-validation",
         figure,
-        "Cross-validation among the last population's runs. Points near the line mean that the targets can tell that parameter.",
+        "Cross-validation among the last population's runs. "
+        "Points near the line mean that the targets can tell that parameter.",
     )

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from emulation.arrays import Floats, part_of
+from emulation.arrays import part_of
 from emulation.fields import FieldEmulator
 from emulation.space import Axis, Space
 from orchestrator.campaign.targets import TRANSFORMS
@@ -13,6 +13,7 @@ from orchestrator.report import plotting
 from orchestrator.report.abc import posterior_chart
 from orchestrator.report.blocks import Block, Chart, Heading, StageView
 from orchestrator.store.datasets import read_dataset
+from orchestrator.store.records import Array
 from orchestrator.store.zarr_codec import Variable
 
 
@@ -40,25 +41,30 @@ def blocks(view: StageView) -> Iterator[Block]:
         yield Chart(
             f"forecast-{number}",
             curves.decomposition(),
-            "Bands hold the middle 50% and 90%. Black observations were used, and orange ones held back; their bars are the 90% tolerance bounds."
-            + curves.remark,
+            "Bands hold the middle 50% and 90%. Black observations were used, and orange ones held back; "
+            "their bars are the 90% tolerance bounds." + curves.remark,
         )
         if "peak_time" in variables:
             yield Chart(
                 f"derived-{number}",
                 curves.derived(),
-                "Posterior curves with their peaks, and the posteriors of the peak's time and height and of the total.",
+                "Posterior curves with their peaks, and the posteriors of the peak's time and height and "
+                "of the total.",
             )
         if len(curves.x) > 1 and (effects := _effects(view, axes, samples, cells, curves)):
             yield Chart(
                 f"effects-{number}",
                 effects,
-                "The emulator as each input goes from low (pale) to high (dark), with the others at their posterior medians.",
+                "The emulator as each input goes from low (pale) to high (dark), with the others at their "
+                "posterior medians.",
             )
 
 
 class _Curves:
-    """A forecast along its first dimension. A surface is shown at the last label of the others that was observed."""
+    """A forecast along its first dimension.
+
+    A surface is shown at the last label of the others that was observed.
+    """
 
     def __init__(self, variables: dict[str, Variable], attributes: dict[str, Any]) -> None:
         self.variables, self.attributes = variables, attributes
@@ -77,7 +83,7 @@ class _Curves:
         self.labels = variables[self.dim].values if dims else np.array([""])
         self.x = np.arange(len(self.labels)) if self.labels.dtype.kind == "U" else self.labels
 
-    def along(self, values: Floats) -> Floats:
+    def along(self, values: Array) -> Array:
         """`values` has the forecast's dimensions last."""
         return np.asarray(values[(..., *self.index)] if self.index else values[..., None])
 

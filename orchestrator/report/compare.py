@@ -27,7 +27,10 @@ def blocks(view: StageView) -> Iterator[Block]:
     )
     for number, name in enumerate(verdicts["output"][: plotting.MOST_PANELS]):
         if stored := read_dataset(view.results, f"{view.name}/output-{name}"):
-            caption = f"{name}: the two models' means at each point, with the tolerance as a band. Red marks a difference beyond the tolerance that stands out alone."
+            caption = (
+                f"{name}: the two models' means at each point, with the tolerance as a band. "
+                "Red marks a difference beyond the tolerance that stands out alone."
+            )
             yield Chart(
                 f"comparison-{number}", _figure(stored[0], stored[1]["tolerance"], str(name)), caption
             )

@@ -89,8 +89,8 @@ def _field_charts(index: int, name: str, form: Form, part: State) -> Iterator[Ch
         yield Chart(
             f"unseen-{index}",
             figure,
-            f"{'The quantile curves' if count > 1 else 'A run'} at points that the emulator had not seen, with its 90% intervals."
-            + remark,
+            f"{'The quantile curves' if count > 1 else 'A run'} at points that the emulator had not seen, "
+            "with its 90% intervals." + remark,
         )
 
 
@@ -128,7 +128,8 @@ def _regimes(view: StageView, index: int, emulator: Split, points: Floats) -> Ch
     return Chart(
         f"regimes-{index}",
         figure,
-        "The treed emulator's mean over the two parameters that place its first boundary, with the runs as dots.",
+        "The treed emulator's mean over the two parameters that place its first boundary, with the "
+        "runs as dots.",
     )
 
 
@@ -160,7 +161,8 @@ def _dimension(view: StageView, record: Record) -> Chart:
     return Chart(
         "dimension",
         figure,
-        "Parameters that act only together, as a product say, each show on the left but make one direction on the right.",
+        "Parameters that act only together, as a product say, each show on the left but make one direction "
+        "on the right.",
     )
 
 
@@ -194,7 +196,8 @@ def _diagnostics(index: int, emulator: Emulator, validation: State) -> Chart:
     return Chart(
         f"diagnostics-{index}",
         figure,
-        "About 95% of the errors should lie in the band. Large pivoted errors on the left point to a wrong variance; on the right, to wrong length scales.",
+        "About 95% of the errors should lie in the band. Large pivoted errors on the left point to a wrong "
+        "variance; on the right, to wrong length scales.",
     )
 
 
@@ -225,7 +228,8 @@ def _slices(view: StageView, index: int, name: str, emulator: Emulator, points: 
     return Chart(
         f"slices-{index}",
         figure,
-        "Along each parameter, with the others at their medians: the mean, with 95% intervals for it (dark) and for one run (pale).",
+        "Along each parameter, with the others at their medians: the mean, with 95% intervals for it (dark) "
+        "and for one run (pale).",
     )
 
 
@@ -257,7 +261,8 @@ def sensitivity_blocks(view: StageView, index: int, part: State) -> Iterator[Blo
     yield Chart(
         f"sensitivity-{index}",
         figure,
-        "Sobol indices over the priors, with 95% intervals. A main effect is a parameter's share alone, and a total effect includes its interactions.",
+        "Sobol indices over the priors, with 95% intervals. "
+        "A main effect is a parameter's share alone, and a total effect includes its interactions.",
     )
     pairs = part["mean.pairs"]
     strongest = sorted(

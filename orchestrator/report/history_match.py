@@ -43,13 +43,16 @@ def blocks(view: StageView) -> Iterator[Block]:
     yield Chart(
         "targets",
         _against_targets(waves),
-        "Each wave's runs (the median and the middle 90%), and the targets with 3 standard deviations of observation error and discrepancy. The discrepancy mean is added to the runs.",
+        "Each wave's runs (the median and the middle 90%), and the targets with 3 standard deviations of "
+        "observation error and discrepancy. The discrepancy mean is added to the runs.",
     )
     yield Heading("The space that is left")
     for index in sorted({0, len(waves) - 1}):
         caption = (
-            f"After wave {index + 1}. Below the diagonal, optical depth: the share of the other parameters' space that survives. "
-            "Above it, the least implausibility found over the other parameters, by sampling. Axes follow the priors' quantiles."
+            f"After wave {index + 1}. Below the diagonal, optical depth: the share of the other parameters' "
+            "space that survives. "
+            "Above it, the least implausibility found over the other parameters, by sampling. "
+            "Axes follow the priors' quantiles."
         )
         yield Chart(f"space-{index + 1}", _depth_and_implausibility(view, spaces[index]), caption)
     yield Chart(
@@ -233,7 +236,8 @@ def _diagnostics(record: Record) -> Chart | None:
     return Chart(
         "diagnostics",
         figure,
-        "The last wave: each point's error when it is left out, in standard deviations, after any widening. About 95% should lie in the band.",
+        "The last wave: each point's error when it is left out, in standard deviations, after any widening. "
+        "About 95% should lie in the band.",
     )
 
 

@@ -24,14 +24,18 @@ from orchestrator.store.results import Results
 
 _DPI = 150
 _CSS = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1d2430; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
+body { font: 16px/1.5 system-ui, sans-serif; color: #1d2430; max-width: 62rem;
+       margin: 2rem auto; padding: 0 1rem }
 h2 { border-bottom: 2px solid #2166ac; margin-top: 2.6rem } h3 { margin: 1.6rem 0 .4rem }
 nav a { margin-right: 1rem } a { color: #2166ac }
 p { margin: .35rem 0 } #findings p { max-width: 52rem }
-.notice { background: #fdf0dc; border-left: 4px solid #e08214; padding: .6rem 1rem; white-space: pre-wrap; margin: 1rem 0 }
+.notice { background: #fdf0dc; border-left: 4px solid #e08214; padding: .6rem 1rem;
+          white-space: pre-wrap; margin: 1rem 0 }
 table { border-collapse: collapse; margin: 1rem 0; font-size: .88rem }
-th, td { text-align: left; vertical-align: top; padding: .3rem 1.2rem .3rem 0; border-bottom: 1px solid #d9dee5; overflow-wrap: break-word }
-figure { margin: 1.4rem 0 } img { max-width: 100%; height: auto } figcaption { color: #566070; font-size: .88rem; max-width: 50rem }
+th, td { text-align: left; vertical-align: top; padding: .3rem 1.2rem .3rem 0;
+         border-bottom: 1px solid #d9dee5; overflow-wrap: break-word }
+figure { margin: 1.4rem 0 } img { max-width: 100%; height: auto }
+figcaption { color: #566070; font-size: .88rem; max-width: 50rem }
 pre { background: #f3f5f8; padding: 1rem; overflow-x: auto; font-size: .8rem }
 """
 
@@ -58,14 +62,19 @@ def write_report(file: TomlFile, results: Results) -> Path:
     }
     title = _text(status["name"])
     parts = [
-        '<!doctype html><html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">',
-        "<meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">",
+        '<!doctype html><html lang="en"><head><meta charset="utf-8"><meta name="viewport" '
+        'content="width=device-width">',
+        '<meta http-equiv="Content-Security-Policy" content="default-src \'none\'; img-src data:; '
+        "style-src 'unsafe-inline'\">",
         f"<title>{title}</title><style>{_CSS}</style></head><body><h1>{title}</h1><nav>",
         *(f'<a href="#{escape(key)}">{_text(heading)}</a>' for key, (heading, _) in sections.items()),
         "</nav>",
     ]
     if status["state"] != "done":
-        notice = f"This campaign is {status['state']}: the report shows what is stored so far. {status['error'] or ''}"
+        notice = (
+            f"This campaign is {status['state']}: the report shows what is stored so far. "
+            f"{status['error'] or ''}"
+        )
         parts.append(f'<div class="notice">{_text(notice)}</div>')
     with mpl.rc_context(STYLE), warnings.catch_warnings():
         # A letter that the font lacks, or an axis with one value, is not worth a warning.
@@ -76,7 +85,8 @@ def write_report(file: TomlFile, results: Results) -> Path:
     if "campaign" in state:
         resolved = _text(json.dumps(state["campaign"], indent=1, ensure_ascii=False))
         parts.append(
-            f"<details><summary>The campaign, with its defaults filled in</summary><pre>{resolved}</pre></details>"
+            "<details><summary>The campaign, with its defaults filled "
+            f"in</summary><pre>{resolved}</pre></details>"
         )
     with replacing(results.folder / "report.html") as partial:
         partial.write_text("\n".join([*parts, "</body></html>"]), encoding="utf-8")
@@ -103,7 +113,10 @@ def _render(block: Block, folder: Path) -> str:
             folder.mkdir(exist_ok=True)
             (folder / (re.sub(r"[^\w-]", "_", name) + ".png")).write_bytes(image.getvalue())
             source, width = base64.b64encode(image.getvalue()).decode(), round(96 * figure.get_figwidth())
-            return f'<figure><img src="data:image/png;base64,{source}" width="{width}" alt="{_text(caption)}"><figcaption>{_text(caption)}</figcaption></figure>'
+            return (
+                f'<figure><img src="data:image/png;base64,{source}" width="{width}" '
+                f'alt="{_text(caption)}"><figcaption>{_text(caption)}</figcaption></figure>'
+            )
     return f"<p>{_text(str(block))}</p>"
 
 

@@ -60,7 +60,8 @@ def label_unit_axis(side: Any, axis: Axis) -> None:
     side.set_label_text(axis.name)
     if axis.choices:
         side.set_ticks(
-            axis.to_unit(np.arange(len(axis.choices))), [str(choice)[:12] for choice in axis.choices]
+            axis.to_unit(np.arange(len(axis.choices), dtype=float)),
+            [str(choice)[:12] for choice in axis.choices],
         )
         return
     ticks = np.array([0.15, 0.5, 0.85])

@@ -110,7 +110,8 @@ class _Sequence:
             if stalled == _STALLED_POPULATIONS:
                 return (
                     self.populations,
-                    f"the tolerance stopped falling, so the model may be unable to come closer than {words.number(population.tolerance)}",
+                    "the tolerance stopped falling, so the model may be unable to come closer than "
+                    f"{words.number(population.tolerance)}",
                 )
             if number >= max(_MOST_POPULATIONS, len(settings.epsilon or ()) + 1):
                 return self.populations, f"that is the limit of {number} populations"

@@ -37,8 +37,9 @@ _STORED_FAILURES = 1000
 class Population:
     """Particles in the order of their proposals' `numbers`, with `points` in latent coordinates.
 
-    `used` counts the proposals up to the last particle. A population `is_full` if it has all its particles, and
-    `is_whole` if they are also within the tolerance that it aimed at. `table` describes the first proposals, accepted or not.
+    `used` counts the proposals up to the last particle. A population `is_full` if it has all its particles,
+    and `is_whole` if they are also within the tolerance that it aimed at. `table` describes the first
+    proposals, accepted or not.
     """
 
     name: str
@@ -57,7 +58,10 @@ class Population:
 
     def step(self, stage: str) -> dict[str, Any]:
         count, size = len(self.numbers), effective_size(self.weights)
-        brief = f"tolerance {words.number(self.tolerance)}, {words.share(count / self.used)} accepted, effective size {size:,.0f}"
+        brief = (
+            f"tolerance {words.number(self.tolerance)}, {words.share(count / self.used)} accepted, "
+            f"effective size {size:,.0f}"
+        )
         return {
             "group": f"{stage}/{self.name}",
             "tolerance": self.tolerance,
@@ -66,7 +70,8 @@ class Population:
             "acceptance_rate": count / self.used,
             "effective_sample_size": size,
             "brief": brief,
-            "text": f"Population {int(self.name.rpartition('-')[2])}: {count:,} of {self.used:,} runs; {brief}.",
+            "text": f"Population {int(self.name.rpartition('-')[2])}: {count:,} of {self.used:,} "
+            f"runs; {brief}.",
         }
 
 
@@ -155,7 +160,8 @@ class _Review:
                 if block.status == Status.WRONG_SHAPE and block.note.startswith(MISFIT):
                     raise InputError(block.note.removeprefix(MISFIT))
                 raise SwellError(
-                    f"{context.name}: the first runs all failed. One of them:\n\n{block.explanation}\n\nWhen it is put right, give the same command again."
+                    f"{context.name}: the first runs all failed. One of them:\n\n{block.explanation}\n\n"
+                    "When it is put right, give the same command again."
                 )
 
 
@@ -224,7 +230,9 @@ def _select(
 
 
 def _store(context: StageContext, search: Search, population: Population) -> None:
-    """A cube of particles for each model, and one of failed runs. The journal then keeps a tally of the rest."""
+    """A cube of particles for each model, and one of failed runs. The journal then keeps a tally of
+    the rest.
+    """
     journal, failed = search.journal, part_of("failed", population.result.arrays)
     is_fresh = any(path.stem != "rejected" for path in journal.pieces())
     moved = []
@@ -278,7 +286,9 @@ def _renumbered(blocks: list[Block], numbers: Ints) -> list[Block]:
 
 
 def _move(journal: Batch, plan: Plan, candidate: Candidate, batch: Batch) -> None:
-    """Copy the particles' outputs from the journal of proposals to that of their cube, in pieces of a few MB."""
+    """Copy the particles' outputs from the journal of proposals to that of their cube, in pieces of a
+    few MB.
+    """
     waiting: list[Block] = []
     paths = [path for path in journal.pieces() if path.stem != "rejected"]
     for number, path in enumerate(paths, start=1):

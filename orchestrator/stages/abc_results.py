@@ -48,7 +48,8 @@ def finish(context: StageContext, problem: Problem, populations: list[Population
         sum(step.get("proposals", 0) for step in context.state.stage(context.name)["steps"]),
     )
     lines.append(
-        f"{words.counted(len(weights), 'particle')} within {words.number(last.tolerance)} of the targets, from {runs:,} runs. Their effective sample size is {size:,.0f}."
+        f"{words.counted(len(weights), 'particle')} within {words.number(last.tolerance)} of the targets, "
+        f"from {runs:,} runs. Their effective sample size is {size:,.0f}."
     )
     if size < _FEW_PARTICLES:
         lines.append(
@@ -134,7 +135,8 @@ def _conclude(
         )
         held = int(((observed.high >= low) & (observed.low <= high)).sum())
         lines.append(
-            f"The 90% bands of {len(shown):,} new runs from the posterior hold {held} of the {words.counted(len(low), 'observed value')}."
+            f"The 90% bands of {len(shown):,} new runs from the posterior hold {held} of the "
+            f"{words.counted(len(low), 'observed value')}."
         )
     fit = Record(
         {"names": names, "is_predictive": bool(predicted)}, {"summaries": shown[:2000], **vars(observed)}
@@ -223,8 +225,13 @@ def _model_findings(context: StageContext, problem: Problem, models: Ints, weigh
             if 0 < factors[model] < 1
             else ""
         )
-        yield f"Model {candidate.name}: probability {probabilities[model]:.3f} (give or take {error:.3f}){against}."
-    yield "These hold for the targets as summaries. Summaries that lose information can favour the wrong model."
+        yield (
+            f"Model {candidate.name}: probability {probabilities[model]:.3f} (give or take "
+            f"{error:.3f}){against}."
+        )
+    yield (
+        "These hold for the targets as summaries. Summaries that lose information can favour the wrong model."
+    )
 
 
 def _checks(context: StageContext, problem: Problem, last: Population) -> list[str]:
@@ -278,5 +285,6 @@ def _checks(context: StageContext, problem: Problem, last: Population) -> list[s
     ) + f" They are wider than need be for {words.listed(wide)}: a lower tolerance would help." * bool(wide)
     span = " to ".join(dict.fromkeys(f"{share:.0%}" for share in (covered.min(), covered.max())))
     return [
-        f"With {settings.checks} runs in turn as the observation, 90% intervals held the truth {span} of the time.{verdict}"
+        f"With {settings.checks} runs in turn as the observation, 90% intervals held the truth {span} of "
+        f"the time.{verdict}"
     ]

@@ -1,4 +1,6 @@
-"""The `calibrate` stage: a posterior and a forecast through an emulator, with no new runs (Fadikar et al.)."""
+"""The `calibrate` stage: a posterior and a forecast through an emulator, with no new runs (Fadikar
+et al.).
+"""
 
 import functools
 import math
@@ -76,7 +78,7 @@ class StoredPosterior:
 @functools.lru_cache(maxsize=2)
 def _calibration(emulator: tuple[Path, str], problem: tuple[Path, str], axes: tuple[Any, ...]) -> Calibration:
     record = read_decision(*problem)
-    arrays = {name: array for name, array in record.arrays.items() if "." not in name}
+    arrays: dict[str, Any] = {name: array for name, array in record.arrays.items() if "." not in name}
     field = FieldEmulator.from_state(part_of("field", read_decision(*emulator).arrays))
     discrepancies = list(part_of("discrepancy", record.arrays).values())
     return Calibration(
@@ -85,7 +87,7 @@ def _calibration(emulator: tuple[Path, str], problem: tuple[Path, str], axes: tu
         discrepancies=discrepancies,
         estimates_scale=record.header["estimates_scale"],
         **arrays,
-    )  # type: ignore[arg-type]
+    )
 
 
 def run(context: StageContext) -> None:
@@ -138,7 +140,8 @@ def _emulate(context: StageContext, sources: list[Batch], grids: list[Grid]) -> 
     quantities = [quantity for grid in grids for quantity in grid.quantities]
     if len(quantities) > _MOST_CELLS:
         raise InputError(
-            f"{context.name}: the targets span {len(quantities):,} cells, over the limit of {_MOST_CELLS:,}. Group the ages, or thin the times with `summarise`."
+            f"{context.name}: the targets span {len(quantities):,} cells, over the limit of "
+            f"{_MOST_CELLS:,}. Group the ages, or thin the times with `summarise`."
         )
     check_size(context, sources, len(quantities), "the forecast")
     training = Training.join(
@@ -158,11 +161,13 @@ def _emulate(context: StageContext, sources: list[Batch], grids: list[Grid]) -> 
             else "Make the runs all of one length."
         )
         raise InputError(
-            f"{context.name}: only {whole.sum():,} of {made.sum():,} runs have every value; most often {worst.name} is missing. {advice}"
+            f"{context.name}: only {whole.sum():,} of {made.sum():,} runs have every value; most often "
+            f"{worst.name} is missing. {advice}"
         )
     if (made & ~whole).any():
         context.monitor.warn(
-            f"{context.name}: {(made & ~whole).sum():,} runs lack a value after the targets' transforms, and are left out."
+            f"{context.name}: {(made & ~whole).sum():,} runs lack a value after the targets' transforms, "
+            "and are left out."
         )
 
     def compute() -> Record:
@@ -178,7 +183,8 @@ def _emulate(context: StageContext, sources: list[Batch], grids: list[Grid]) -> 
         ((state, fits),) = fit_fields(context, [problem], settings.method, np.array(settings.quantiles))
         if state is None:
             raise SwellError(
-                f"{context.name}: the runs cannot be emulated. {next(fit.text for fit in fits if not fit.state)} Give it more points."
+                f"{context.name}: the runs cannot be emulated. "
+                f"{next(fit.text for fit in fits if not fit.state)} Give it more points."
             )
         doubtful = sum(bool(fit.verdict and not fit.verdict.passed) for fit in fits)
         text = f"The emulator has {words.counted(len(fits), 'principal component')}" + (
@@ -291,7 +297,10 @@ def _sample(
             ]
         ).T
         r_hat, size = min(float(r_hats.max()), 1e9), float(sizes.min())
-        text = f"{settings.chains} ensembles of {chains.shape[1]} walkers, {len(rounds) * _STEPS_A_ROUND:,} steps: R-hat {r_hat:.3f}, effective size {size:,.0f}."
+        text = (
+            f"{settings.chains} ensembles of {chains.shape[1]} walkers, {len(rounds) * _STEPS_A_ROUND:,} "
+            f"steps: R-hat {r_hat:.3f}, effective size {size:,.0f}."
+        )
         context.report(
             steps=[
                 {

@@ -131,14 +131,18 @@ def _write_forecast(
         )
         attributes |= {"band_coverage": float(in_band), "tolerance_coverage": float(in_bounds)}
         yield (
-            f"Does it predict? Of {words.counted(int((~used).sum()), 'later observation')} of {target.name} that it did not see, the 90% band holds "
-            f"{in_band:.0%}, and the tolerance bounds, which add the observations' own error, hold {in_bounds:.0%}."
+            f"Does it predict? Of {words.counted(int((~used).sum()), 'later observation')} of {target.name} "
+            "that it did not see, the 90% band holds "
+            f"{in_band:.0%}, and the tolerance bounds, which add the observations' own error, hold "
+            f"{in_bounds:.0%}."
         )
     write_dataset(context.results, f"{context.name}/{group}", variables, attributes)
 
 
 def _derived(grid: Grid, draws: Floats) -> dict[str, Array]:
-    """Of a curve over time, summed over its other dimensions. A cumulative curve peaks where it rises most."""
+    """Of a curve over time, summed over its other dimensions. A cumulative curve peaks where it
+    rises most.
+    """
     if "time" not in grid.labels or len(grid.labels["time"]) < 3 or grid.labels["time"].dtype.kind == "U":
         return {}
     along = 1 + list(grid.labels).index("time")
@@ -155,9 +159,7 @@ def _interval(values: Array, mass: float) -> str:
     low, middle, high = np.sort(values)[
         (np.array([0.5 - mass / 2, 0.5, 0.5 + mass / 2]) * len(values)).astype(int)
     ]
-    show = (
-        (lambda value: str(value)[:10])
-        if values.dtype.kind == "M"
-        else (lambda value: words.number(float(value), 3 + (values.dtype.kind == "i") * 3))
-    )
-    return f"{show(middle)} ({show(low)} to {show(high)})"
+    if values.dtype.kind == "M":
+        return f"{middle!s:.10} ({low!s:.10} to {high!s:.10})"
+    digits = 6 if values.dtype.kind == "i" else 3
+    return "{} ({} to {})".format(*(words.number(float(value), digits) for value in (middle, low, high)))

@@ -58,7 +58,8 @@ def run(context: StageContext) -> None:
     ]
     if not names or len(names) < len(settings.outputs or ()):
         raise SwellError(
-            f"{context.name}: the outputs cannot be compared: {forms[0].description}, against {forms[1].description}. Give them the same names and coordinates."
+            f"{context.name}: the outputs cannot be compared: {forms[0].description}, against "
+            f"{forms[1].description}. Give them the same names and coordinates."
         )
     calls = []
     for name in names:
@@ -81,7 +82,8 @@ def run(context: StageContext) -> None:
         where=in_thread,
     )
     lines = [
-        f"{words.listed(settings.models)}, at {words.counted(settings.points, 'point')} x {settings.replicates:,} replicates:"
+        f"{words.listed(settings.models)}, at {words.counted(settings.points, 'point')} x "
+        f"{settings.replicates:,} replicates:"
     ]
     for name, (findings, tolerance, means) in zip(names, outcomes, strict=True):
         dim, labels = next(iter(_leading(forms[0], name)), "cell"), _shared_labels(forms, name)
@@ -210,7 +212,7 @@ def _describe(
         if finding.verdict in (DIFFERENT, EQUIVALENT) and finding.detail:
             text += f" ({finding.detail})"
         if finding.verdict == DIFFERENT and test != "monotone":
-            rows, columns = finding.where.any(axis=1), labels[finding.where.any(axis=0)]
+            rows, columns = np.asarray(finding.where.any(axis=1)), labels[finding.where.any(axis=0)]
             text += (
                 f", at {rows.sum()} of {len(rows)} points" if rows.any() else ", over the design as a whole"
             )

@@ -1,4 +1,6 @@
-"""The `emulate` stage: choose further runs, then fit and study an emulator of each output (Hilton chapter 4)."""
+"""The `emulate` stage: choose further runs, then fit and study an emulator of each output (Hilton
+chapter 4).
+"""
 
 from functools import partial
 

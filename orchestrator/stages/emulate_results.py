@@ -104,7 +104,8 @@ def _findings(context: StageContext, record: Record, parts: list[State]) -> Iter
             spread, noise = np.sqrt(np.maximum([part["mean.variance"][0], part["noise.mean"][0]], 0))
             yield (
                 f"Over the priors, {name} averages {part['mean.mean'][0]:.4g}, with a standard deviation of "
-                f"{spread:.3g} from the parameters and {noise:.3g} from chance. {_drivers(parameters, part_of('mean', part))}"
+                f"{spread:.3g} from the parameters and {noise:.3g} from chance. "
+                f"{_drivers(parameters, part_of('mean', part))}"
             )
     if not any("mean.main" in part for part in parts):
         if context.campaign.confining_stage(context.settings):
@@ -114,7 +115,9 @@ def _findings(context: StageContext, record: Record, parts: list[State]) -> Iter
     if narrow := [
         name for name, span in zip(parameters, np.ptp(unit, axis=0), strict=True) if span < 0.5 - 1e-9
     ]:
-        yield f"The runs span less than half the prior of {words.listed(narrow)}, so these figures extrapolate."
+        yield (
+            f"The runs span less than half the prior of {words.listed(narrow)}, so these figures extrapolate."
+        )
 
 
 def _drivers(parameters: list[str], indices: State) -> str:
@@ -142,7 +145,8 @@ def _boundaries(space: Space, name: str, state: State) -> Iterator[str]:
             index for index in np.argsort(-boundary.influence, kind="stable") if boundary.influence[index] > 0
         ]
         terms = [
-            f"{'+' if boundary.weights[i] > 0 else '-'} {words.number(abs(boundary.weights[i]))} {space.feature_names[i]}"
+            f"{'+' if boundary.weights[i] > 0 else '-'} {words.number(abs(boundary.weights[i]))} "
+            f"{space.feature_names[i]}"
             for i in order[1:]
         ]
         lead, threshold = space.feature_names[order[0]], boundary.threshold
@@ -153,7 +157,10 @@ def _boundaries(space: Space, name: str, state: State) -> Iterator[str]:
             for depth, is_above in enumerate(boundary.path, start=1)
         )
         middle, low, high = (words.number(value, 4) for value in threshold)
-        yield f"{name} changes regime (boundary {len(boundary.path) + 1}) {side}where {' '.join([lead, *terms])} = {middle} (95%: {low} to {high})."
+        yield (
+            f"{name} changes regime (boundary {len(boundary.path) + 1}) {side}where "
+            f"{' '.join([lead, *terms])} = {middle} (95%: {low} to {high})."
+        )
 
 
 def _dimension(parameters: list[str], dimension: State, parts: list[State]) -> Iterator[str]:
@@ -169,5 +176,8 @@ def _dimension(parameters: list[str], dimension: State, parts: list[State]) -> I
     )
     # One number can only ever respond along one direction.
     if len(parts) > 1 or "field.levels" in parts[0]:
-        text += f" Locally the outputs respond along {dimension['local'].mean():.1f} directions in the parameter space."
+        text += (
+            f" Locally the outputs respond along {dimension['local'].mean():.1f} directions in the "
+            "parameter space."
+        )
     yield text

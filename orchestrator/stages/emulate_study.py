@@ -54,7 +54,8 @@ def study(context: StageContext, outputs: Outputs, training: Training, unseen: F
     )
     if not states:
         raise SwellError(
-            f"{context.name}: no output could be emulated. {names[0]}: {record.header['texts'][0]} Give it more points."
+            f"{context.name}: no output could be emulated. "
+            f"{names[0]}: {record.header['texts'][0]} Give it more points."
         )
     space = context.campaign.space
     # Sobol indices need independent inputs, which the survivors of a calibration are not.
@@ -133,8 +134,10 @@ def _study_fields(
         record.arrays |= nested(f"{index}.field", state)
         left_out = values[index].shape[1] - each.shape[1]
         record.header["texts"][index] = (
-            f"{words.counted(len(fits), 'principal component')}{f' of {len(levels)} quantiles' * bool(len(levels))}, of which "
-            f"{sum(bool(fit.verdict and fit.verdict.passed) for fit in fits)} pass validation as they are. The first is "
+            f"{words.counted(len(fits), 'principal component')}"
+            f"{f' of {len(levels)} quantiles' * bool(len(levels))}, of which "
+            f"{sum(bool(fit.verdict and fit.verdict.passed) for fit in fits)} pass validation as they are. "
+            "The first is "
             f"{fits[0].text[0].lower()}{fits[0].text[1:].partition('.')[0]}."
         ) + f" {words.counted(left_out, 'cell')} had too few values to emulate." * bool(left_out)
         rows = held & np.isfinite(each).all(axis=1)
@@ -142,7 +145,8 @@ def _study_fields(
             check = context.compute(check_field, trial, x[rows], each[rows])
             record.arrays |= nested(f"{index}.unseen", check)
             record.header["validations"][record.header["names"][index]] = (
-                f"At {len(np.unique(x[rows], axis=0))} unseen points its error is {words.number(float(check['error']))} "
+                f"At {len(np.unique(x[rows], axis=0))} unseen points its error is "
+                f"{words.number(float(check['error']))} "
                 f"(root mean square), and its 90% intervals hold {float(check['coverage']):.0%}."
             )
     return states

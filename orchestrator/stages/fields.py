@@ -18,7 +18,8 @@ def check_size(context: StageContext, batches: Sequence[Batch], cells: int, what
     runs = sum(batch.tally().planned for batch in batches)
     if runs * cells > limits.EMULATED_NUMBERS:
         raise InputError(
-            f"{context.name}: {what} has {cells:,} cells in each of {runs:,} runs, over the limit of {limits.EMULATED_NUMBERS:,} "
+            f"{context.name}: {what} has {cells:,} cells in each of {runs:,} runs, over the limit of "
+            f"{limits.EMULATED_NUMBERS:,} "
             "numbers to emulate. Derive a smaller output with `summarise`."
         )
 
@@ -29,11 +30,14 @@ def fit_fields(
     method: str,
     levels: Floats,
 ) -> list[tuple[State | None, list[Fit]]]:
-    """For each (x, values, scales): the emulator's state, or None if a component failed; and the components' fits."""
+    """For each (x, values, scales): the emulator's state, or None if a component failed; and the components'
+    fits.
+    """
     for x, _, _ in problems:
         if len(levels) and len(x) < _LEAST_RUNS_FOR_QUANTILES * len(np.unique(x, axis=0)):
             raise InputError(
-                f"{context.name}: `quantiles` needs at least {_LEAST_RUNS_FOR_QUANTILES} replicates a point, and does well with 50. Raise `replicates`."
+                f"{context.name}: `quantiles` needs at least {_LEAST_RUNS_FOR_QUANTILES} replicates a "
+                "point, and does well with 50. Raise `replicates`."
             )
     pool = context.pool
     prepared = pool.map(

@@ -15,7 +15,9 @@ from orchestrator.store.records import Array
 
 @dataclass(frozen=True)
 class Grid:
-    """`quantities` fill the grid of `labels` in order. `observed` gives the cell of each of the target's values.
+    """`quantities` fill the grid of `labels` in order.
+
+    `observed` gives the cell of each of the target's values.
 
     `coordinates` (cells, dimensions) lie in [0, 1].
     """
@@ -28,7 +30,9 @@ class Grid:
 
     @classmethod
     def of(cls, target: Target, form: Form) -> "Grid":
-        """Every time of the output, if times were observed one by one; and the observed labels of the rest."""
+        """Every time of the output, if times were observed one by one; and the observed labels of
+        the rest.
+        """
         seen, dims = quantities_of([target], form), form.dims_of[target.output]
         along = next((dim for dim in ("time", *dims) if dim in seen[0].labels), None)
         options: dict[str, dict[bytes, tuple[Ints, Label]]] = {}
@@ -97,7 +101,8 @@ class Grid:
             )
         except (TypeError, ValueError):
             raise self.target.error(
-                f"its times cannot be compared with until = {until}. Observe single times, and write `until` as they are written."
+                f"its times cannot be compared with until = {until}. "
+                "Observe single times, and write `until` as they are written."
             ) from None
 
     def error_covariance(self) -> Floats:

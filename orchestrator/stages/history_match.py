@@ -201,7 +201,10 @@ class _Match:
             )
         attributes = {key: screened.header[key] for key in ("volume", "volume_error")}
         write_samples(context, points, np.ones(len(points)), attributes)
-        ending = f"Another wave would cut about {words.share(screened.header['room'])} of what is left, so the waves end here."
+        ending = (
+            f"Another wave would cut about {words.share(screened.header['room'])} of what is left, so the "
+            "waves end here."
+        )
         context.report(
             findings=match_findings.findings(
                 context, steps, self.names, screened, points, ending if converged else None

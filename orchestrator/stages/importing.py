@@ -18,6 +18,9 @@ def run(context: StageContext) -> None:
         "runs", Plan(context.campaign.columns, imported.points, int(counts.max()), 0, extras), imported.blocks
     )
     each = " to ".join(dict.fromkeys(f"{count:,}" for count in (counts.min(), counts.max())))
-    text = f"Read {words.counted(int(counts.sum()), 'run')} at {words.counted(len(counts), 'point')} ({each} at each), with {imported.form.description}."
+    text = (
+        f"Read {words.counted(int(counts.sum()), 'run')} at {words.counted(len(counts), 'point')} ({each} "
+        f"at each), with {imported.form.description}."
+    )
     context.monitor.say(f"{context.name}: {text}")
     context.report(findings=[text])

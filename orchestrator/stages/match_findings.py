@@ -86,7 +86,8 @@ def findings(
             *describe_parameters(context, points, np.ones(len(points))),
         ]
     lines += [
-        f"In wave {step['wave']}, {words.share(step['failing'])} of the space that came in was avoided because runs fail there, not because it is implausible."
+        f"In wave {step['wave']}, {words.share(step['failing'])} of the space that came in was avoided "
+        "because runs fail there, not because it is implausible."
         for step in steps
         if step["failing"]
     ]
@@ -95,7 +96,8 @@ def findings(
         lines.append(ending)
     elif screened.header["room"] > 0.25:
         lines.append(
-            f"More waves could cut up to {words.share(screened.header['room'])} of what is left: raise `waves` and run again."
+            f"More waves could cut up to {words.share(screened.header['room'])} of what is left: raise "
+            "`waves` and run again."
         )
     return lines
 
@@ -113,12 +115,16 @@ def _conflicts(
         return
     involved = [names[conflict["index"]] for conflict in conflicts]
     if last["never_met"]:
-        yield f"Out of reach, even alone, in the space that came into the last wave: {words.listed(last['never_met'])}."
+        yield (
+            "Out of reach, even alone, in the space that came into the last wave: "
+            f"{words.listed(last['never_met'])}."
+        )
     elif len(involved) > 1:
         yield f"These conflict, though each can be met alone: {words.listed(involved)}."
     yield f"The closest point is {best}. These discrepancies would let it in:"
     for name, conflict in zip(involved[:12], conflicts, strict=False):
         yield (
             f"{name}: discrepancy = {1.005 * conflict['needed_discrepancy']:.3g} (the model is too "
-            f"{'high' if conflict['too_high'] else 'low'}, by {conflict['implausibility']:.1f} standard deviations)."
+            f"{'high' if conflict['too_high'] else 'low'}, by {conflict['implausibility']:.1f} "
+            "standard deviations)."
         )

@@ -37,9 +37,8 @@ def describe_parameters(context: StageContext, points: Floats, weights: Floats) 
     for axis, values in zip(context.campaign.space.axes, points.T, strict=True):
         if axis.choices:
             shares = np.bincount(values.astype(int), weights, len(axis.choices)) / weights.sum()
-            lines.append(
-                f"{axis.name}: {', '.join(f'{choice} {share:.0%}' for choice, share in zip(axis.choices, shares, strict=True))}."
-            )
+            each = (f"{choice} {share:.0%}" for choice, share in zip(axis.choices, shares, strict=True))
+            lines.append(f"{axis.name}: {', '.join(each)}.")
             continue
         low, middle, high = ends = quantiles(values, weights, np.array([0.025, 0.5, 0.975]))
         first, _, last = axis.to_unit(ends + 0.5 * axis.integer * np.array([-1, 0, 1]))
@@ -52,7 +51,8 @@ def describe_parameters(context: StageContext, points: Floats, weights: Floats) 
             verdict += ", and pressed against the end of its range"
         digits = int(np.clip(2 + np.log10(max(abs(low), abs(high), 1e-300) / max(high - low, 1e-300)), 3, 8))
         lines.append(
-            f"{axis.name}: {words.number(low, digits)} to {words.number(high, digits)}, median {words.number(middle, digits)} ({verdict})."
+            f"{axis.name}: {words.number(low, digits)} to {words.number(high, digits)}, median "
+            f"{words.number(middle, digits)} ({verdict})."
         )
     return lines
 
@@ -61,8 +61,10 @@ def convergence_warning(context: StageContext, r_hat: float, size: float, key: s
     if r_hat <= GOOD_R_HAT and size >= LEAST_EFFECTIVE_SIZE:
         return []
     text = (
-        f"THE CHAINS HAVE NOT CONVERGED: R-hat is {r_hat:.2f} (it should be under {GOOD_R_HAT}), and the effective "
-        f"sample size {size:.0f} (it should be over {LEAST_EFFECTIVE_SIZE}). Do not rely on these samples; raise `{key}`."
+        f"THE CHAINS HAVE NOT CONVERGED: R-hat is {r_hat:.2f} (it should be under {GOOD_R_HAT}), and "
+        "the effective "
+        f"sample size {size:.0f} (it should be over {LEAST_EFFECTIVE_SIZE}). "
+        f"Do not rely on these samples; raise `{key}`."
     )
     context.monitor.warn(f"{context.name}: {text}")
     return [text]

@@ -23,7 +23,8 @@ from orchestrator.store.plan import Layout
 
 @dataclass(frozen=True)
 class Training:
-    """`points` (points, parameters) in natural units; for each run its `point`, and `values` (runs, quantities).
+    """`points` (points, parameters) in natural units; for each run its `point`, and `values` (runs,
+    quantities).
 
     A value is NaN if the run failed, or if the quantity has no finite value in it.
     """

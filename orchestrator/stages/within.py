@@ -48,7 +48,8 @@ def starting_space(context: StageContext) -> Survivors:
     survivors = stored_survivors(context.results, space, stage)
     if not survivors.volume:
         raise SwellError(
-            f"The stage '{context.name}' works within '{stage}', which left no space. `swell status` names the "
+            f"The stage '{context.name}' works within '{stage}', which left no space. "
+            "`swell status` names the "
             "targets that conflict: raise their discrepancy or widen the ranges."
         )
     return survivors
@@ -58,12 +59,20 @@ def posterior_points(context: StageContext, stage: str, count: int, purpose: str
     stored = read_dataset(context.results, f"{stage}/samples")
     if stored is None or not len(weights := stored[0]["weight"].values):
         raise SwellError(
-            f"The stage '{context.name}' works within '{stage}', which gave no samples. `swell status` says why."
+            f"The stage '{context.name}' works within '{stage}', which gave no samples. "
+            "`swell status` says why."
         )
-    points = np.column_stack(
-        [axis.coded(stored[0][axis.name].values) for axis in context.campaign.space.axes]
+    samples, rng = stored[0], np.random.default_rng(context.seed(purpose))
+    rows = resample(weights, count, rng)
+    # A control input has no posterior, and keeps its prior.
+    return np.column_stack(
+        [
+            axis.coded(samples[axis.name].values)[rows]
+            if axis.name in samples
+            else axis.from_unit(rng.random(count))
+            for axis in context.campaign.space.axes
+        ]
     )
-    return points[resample(weights, count, np.random.default_rng(context.seed(purpose)))]
 
 
 def draw_within(context: StageContext, stage: str, count: int, purpose: str) -> Floats:

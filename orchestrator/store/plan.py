@@ -53,8 +53,9 @@ class Column:
 class Plan:
     """`points` is (design, parameter), in natural units. `extras` are further variables on `design`.
 
-    The extra `proposal` takes the place of the design number in seeds, `seed` gives them outright, and `runs` gives each point's own number
-    of replicates. `model` names the simulator, if it is not the campaign's main one.
+    The extra `proposal` takes the place of the design number in seeds, `seed` gives them outright, and `runs`
+    gives each point's own number of replicates. `model` names the simulator, if it is not the campaign's main
+    one.
     """
 
     columns: tuple[Column, ...]

@@ -95,7 +95,8 @@ def read_decision(path: Path, digest: str) -> Record:
     record = read_twins(path)
     if record is None or record.header["inputs"] != digest:
         raise SwellError(
-            f"A worker sees an old or missing {path}. Is its file system slow to show changes? Give the command again."
+            f"A worker sees an old or missing {path}. "
+            "Is its file system slow to show changes? Give the command again."
         )
     return record
 

@@ -39,7 +39,8 @@ _CLOCK = r"(?:[T ]+(\d{1,2}):(\d\d)(?::(\d\d)(?:\.\d+)?)?Z?)?"
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d{1,2})[-/.](\d{1,2})" + _CLOCK)
 _YEAR_LAST = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4}|\d\d)" + _CLOCK)
 _NAMED_MONTH = re.compile(
-    r"(?:(\d{1,2})(?:st|nd|rd|th|\.)?[- ]([a-z]{3,9})\.?|([a-z]{3,9})\.? (\d{1,2})(?:st|nd|rd|th)?)[-, ]+(\d{4}|\d\d)",
+    r"(?:(\d{1,2})(?:st|nd|rd|th|\.)?[- ]([a-z]{3,9})\.?|([a-z]{3,9})\.? (\d{1,2})(?:st|nd|rd|th)?)[-, "
+    r"]+(\d{4}|\d\d)",
     re.I,
 )
 
@@ -92,7 +93,8 @@ def number(text: str, decimal: str | None, point_is_sure: bool) -> float:
     if decimal is None and _EITHER.fullmatch(text) and ("," in text or not point_is_sure):
         mark = "," if "," in text else "."
         raise CellError(
-            f'may have a thousands separator or a decimal mark. Settle it with decimal = "{mark}" for a decimal, or decimal = "{",."[mark == ","]}" for thousands.'
+            f'may have a thousands separator or a decimal mark. Settle it with decimal = "{mark}" for a '
+            f'decimal, or decimal = "{",."[mark == ","]}" for thousands.'
         )
     decimal = decimal or "."
     group = re.escape(",."[decimal == ","])
@@ -133,7 +135,8 @@ def date(text: str, order: str | None) -> str:
     elif found := _YEAR_LAST.fullmatch(text):
         if order is None and int(found[1]) != int(found[3]):
             raise CellError(
-                'may have the day or the month first. Settle it with dates = "day-first" or dates = "month-first".'
+                "may have the day or the month first. "
+                'Settle it with dates = "day-first" or dates = "month-first".'
             )
         (month, day), year, clock = (
             (found[1], found[3])[:: -1 if order == "day-first" else 1],
@@ -146,9 +149,8 @@ def date(text: str, order: str | None) -> str:
         raise CellError("is not a date like the others. Write it as YYYY-MM-DD.")
     if len(year) == 2:
         raise CellError("has no century. Save the dates with four-digit years.")
+    hour, minute, second = (int(part or 0) for part in clock or (0, 0, 0))
     try:
-        return datetime.datetime(
-            int(year), int(month), int(day), *(int(part or 0) for part in clock)
-        ).isoformat()  # type: ignore[arg-type]
+        return datetime.datetime(int(year), int(month), int(day), hour, minute, second).isoformat()
     except ValueError:
         raise CellError("is no date in the calendar. Correct it.") from None

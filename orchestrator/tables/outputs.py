@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from typing import Any, Literal
 
 import numpy as np
 
@@ -66,20 +67,23 @@ def tabular_runs(
         if name not in (variable, *axes.values()) and table.is_numeric(name)
     }
     along = {}
-    for (prefix, dim), columns in wide.items():
-        dim = ("age" if "time" in axes else "time") if dim == UNNAMED else dim
-        own, along[prefix or unnamed_output] = _dimension(table, "", dim, list(columns.values()))
-        if dimensions.setdefault(dim, own) != own or dim in axes:
-            dim = f"{prefix or unnamed_output}_{dim}"
-            dimensions[dim] = Dimension(dim, own.size, own.kind, own.labels)
-        sources[prefix or unnamed_output] = (list(columns), dim)
+    for (prefix, across), labels in wide.items():
+        name = prefix or unnamed_output
+        across = ("age" if "time" in axes else "time") if across == UNNAMED else across
+        own, along[name] = _dimension(table, "", across, list(labels.values()))
+        if dimensions.setdefault(across, own) != own or across in axes:
+            across = f"{name}_{across}"
+            dimensions[across] = Dimension(across, own.size, own.kind, own.labels)
+        sources[name] = (list(labels), across)
     values, dims_of = {}, {}
     for name, (columns, dim) in sources.items():
         dims = (*axes, *filter(None, [dim]))
         shape = (int(runs.max()) + 1, *(dimensions[each].size for each in dims))
         if 8 * np.prod(shape, dtype=float) > limits.IMPORT_BYTES:
             raise InputError(
-                f"{table.path}: '{name}' would take {words.size(8 * np.prod(shape, dtype=float))} as a cube of {' x '.join(map(str, shape))}, over the limit of {words.size(limits.IMPORT_BYTES)}. Round the times to a common grid, or split the file."
+                f"{table.path}: '{name}' would take {words.size(8 * np.prod(shape, dtype=float))} as a cube "
+                f"of {' x '.join(map(str, shape))}, over the limit of {words.size(limits.IMPORT_BYTES)}. "
+                "Round the times to a common grid, or split the file."
             )
         numbers = np.column_stack([table.numbers(column) for column in columns])
         numbers = numbers[:, np.argsort(along[name])] if dim else numbers[:, 0]
@@ -139,10 +143,11 @@ def _dimension(table: Table, column: str, name: str, labels: list[str]) -> tuple
     distinct = list(dict.fromkeys(labels))
     if column and (blank := next((label for label in distinct if cells.is_missing(label)), None)) is not None:
         raise table.error(labels.index(blank), column, "it is empty. Fill it in, or remove the row.")
+    kind: Literal["date", "number", "text"]
     try:
         if all(map(cells.looks_like_date, distinct)):
             kind, order = "date", table.keys.dates or cells.day_order(distinct)
-            meant: dict[str, object] = {label: cells.date(label, order) for label in distinct}
+            meant: dict[str, Any] = {label: cells.date(label, order) for label in distinct}
         elif all(map(cells.looks_numeric, distinct)):
             numbers = [float(label) for label in distinct]
             kind, meant = (
@@ -162,13 +167,13 @@ def _dimension(table: Table, column: str, name: str, labels: list[str]) -> tuple
             kind, meant = "text", {label: label for label in distinct}
     except ValueError as error:
         raise InputError(f"{table.path}: a label of '{name}' {error}") from None
-    ordered = list(dict.fromkeys(meant.values())) if kind == "text" else sorted(set(meant.values()))  # type: ignore[type-var]
+    ordered = list(dict.fromkeys(meant.values())) if kind == "text" else sorted(set(meant.values()))
     if not column and len(ordered) < len(labels):
         raise InputError(f"{table.path}: two columns stand for the same {name}. Keep one.")
     position = {value: index for index, value in enumerate(ordered)}
     return Dimension(name, len(ordered), kind, tuple(ordered)), np.array(
         [position[meant[label]] for label in labels]
-    )  # type: ignore[arg-type]
+    )
 
 
 def _occurrences(codes: Ints) -> Ints:

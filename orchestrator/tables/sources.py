@@ -34,7 +34,8 @@ _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a")) | dict.from
 
 def read_bytes(path: Path) -> bytes:
     too_large = InputError(
-        f"{path} is over the limit of {words.size(limits.TABLE_BYTES)} of text. Split it, or save it as NetCDF."
+        f"{path} is over the limit of {words.size(limits.TABLE_BYTES)} of text. "
+        "Split it, or save it as NetCDF."
     )
     try:
         if path.stat().st_size > limits.TABLE_BYTES:
@@ -102,7 +103,8 @@ def sheets(path: Path, data: bytes, chosen: str | None) -> dict[str, list[Row]]:
             > limits.TABLE_BYTES
         ):
             raise InputError(
-                f"{path} unpacks to over the limit of {words.size(limits.TABLE_BYTES)}. Save the sheet as CSV."
+                f"{path} unpacks to over the limit of {words.size(limits.TABLE_BYTES)}. "
+                "Save the sheet as CSV."
             )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -141,7 +143,8 @@ def _sheet_rows(path: Path, values: Any, formulas: Any) -> Iterable[Row]:
             ]
             if blanks:
                 raise InputError(
-                    f"{path}, row {line}: the formula {blanks[0]} has no stored result. Open the file in a spreadsheet, and save it."
+                    f"{path}, row {line}: the formula {blanks[0]} has no stored result. "
+                    "Open the file in a spreadsheet, and save it."
                 )
         yield line, [_cell_text(value) for value in row]
 

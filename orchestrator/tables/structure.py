@@ -82,7 +82,9 @@ def _is_value(cell: str) -> bool:
 
 
 def _header_index(rows: list[Row], wanted: set[str]) -> tuple[int, int]:
-    """The header's place and how many expected names it holds; with no header, -1 less the first data row's."""
+    """The header's place and how many expected names it holds; with no header, -1 less the first
+    data row's.
+    """
     top = [row for _, row in rows[:_SEARCHED_ROWS]]
     filled = [sum(map(bool, row)) for row in top]
     values = [sum(map(_is_value, row)) for row in top]

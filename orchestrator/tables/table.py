@@ -157,7 +157,8 @@ def parse_table(path: Path, data: bytes, keys: TableKeys, expected: Collection[s
         names = [name for name, structure in found.items() if structure.merit == best]
         if len(names) > 1:
             raise InputError(
-                f"{path} has several sheets that could be meant: {', '.join(names)}. Name one with the key `sheet`."
+                f"{path} has several sheets that could be meant: {', '.join(names)}. "
+                "Name one with the key `sheet`."
             )
         notes += [f"the sheet '{names[0]}' was read"] if len(found) > 1 else []
         return _assemble(path, found[names[0]] if names else Structure(None, [], []), keys, "\t", notes)

@@ -1,4 +1,6 @@
-"""An Ebola-like outbreak on a contact network, with the parameters of Fadikar et al. See docs/models/epidemic.md."""
+"""An Ebola-like outbreak on a contact network, with the parameters of Fadikar et al. See
+docs/models/epidemic.md.
+"""
 
 from collections.abc import Mapping
 from typing import Any

@@ -1,4 +1,6 @@
-"""A closed population in continuous time, from the UK of 1950 (Hilton 5.2). See docs/models/uk-microsim.md."""
+"""A closed population in continuous time, from the UK of 1950 (Hilton 5.2). See
+docs/models/uk-microsim.md.
+"""
 
 import functools
 from collections.abc import Mapping

@@ -1,4 +1,7 @@
-"""The Wedding Ring's people and rules. People lie in order of birth, so those near in age are near in the array."""
+"""The Wedding Ring's people and rules.
+
+People lie in order of birth, so those near in age are near in the array.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -11,7 +14,8 @@ from simulators.demography import gompertz
 OLDEST = 100
 FIRST_MARRIAGE_AGE, LAST_MARRIAGE_AGE = 16, 64
 PEER_AGE_GAP, PARTNER_AGE_GAP = 3, 6
-# How far round the ring someone looks for a partner under full pressure, and how far children settle from home.
+# How far round the ring someone looks for a partner under full pressure, and how far children
+# settle from home.
 WIDEST_SEARCH, MOVE_FROM_HOME = 60.0, 30.0
 MORTALITY_LEVEL, MORTALITY_SLOPE = 3e-5, 0.1
 NOBODY = -1
@@ -52,7 +56,9 @@ def is_looking(person: Any, year: int) -> bool:
 
 @mechanism
 def social_pressure(people: Array, index: int, p: Parameters) -> float:
-    """A sigmoid of the married share among the relevant others: half at a, and the steeper the larger b is."""
+    """A sigmoid of the married share among the relevant others: half at a, and the steeper the
+    larger b is.
+    """
     others = married = 0
     for other in near_in_age(people, index, PEER_AGE_GAP):
         if (
@@ -85,7 +91,8 @@ def find_partner(people: Array, index: int, year: int, rng: np.random.Generator)
 @mechanism
 def marriages(people: Array, year: int, rng: np.random.Generator) -> None:
     for index in rng.permutation(len(people)):
-        if is_looking(people[index], year) and (partner := find_partner(people, index, year, rng)) != NOBODY:
+        partner = find_partner(people, index, year, rng) if is_looking(people[index], year) else NOBODY
+        if partner != NOBODY:
             people[index].partner, people[partner].partner = partner, index
 
 

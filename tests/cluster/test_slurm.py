@@ -16,7 +16,10 @@ from tests.helpers import TARGET, assert_same_results, descendants, queue, stage
 
 pytestmark = pytest.mark.usefixtures("slurm")
 WAVES = TARGET + stage("m", "history_match", waves=3, points=20, replicates=3, stop_early=False)
-NOTE_JOB = "open('jobs.txt', 'a').write(os.environ.get('SLURM_JOB_ID', '-') + os.environ.get('SLURMD_NODENAME', '') + ' ')\n"
+NOTE_JOB = (
+    "open('jobs.txt', 'a').write(os.environ.get('SLURM_JOB_ID', '-') + "
+    "os.environ.get('SLURMD_NODENAME', '') + ' ')\n"
+)
 
 
 def jobs_used(project):

@@ -24,8 +24,8 @@ def write(
     keys = {key: value for key, value in ({"distance": "euclidean"} | keys).items() if value is not None}
     project.write(
         "campaign.toml",
-        f'[simulator]\nmodel = "model.py:simulate"\n{simulator}\n[parameters]\n{parameters}\n{targets}\n{before}'
-        + stage("fit", "abc", **keys),
+        f'[simulator]\nmodel = "model.py:simulate"\n{simulator}\n[parameters]\n{parameters}\n{targets}\n'
+        f"{before}" + stage("fit", "abc", **keys),
     )
     return project
 

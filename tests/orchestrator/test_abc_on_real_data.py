@@ -45,7 +45,10 @@ def test_the_tecumseh_posterior_matches_the_exact_one(project, reference_data):
     s, j, count = data.susceptibles, data.infected, data.households
     observed = {"by_cases": np.bincount(j, count, 6)[1:].tolist(), "escapes": (j * (s - j) * count).sum()}
     project.write("model.py", HOUSEHOLDS)
-    head = f'[simulator]\nmodel = "model.py:simulate"\nfixed = {{ households = {count.groupby(s).sum().tolist()} }}\n'
+    head = (
+        '[simulator]\nmodel = "model.py:simulate"\n'
+        f"fixed = {{ households = {count.groupby(s).sum().tolist()} }}\n"
+    )
     head += "[parameters]\nq_c = { range = [0, 1] }\nq_h = { range = [0, 1] }\n"
     head += "".join(f"[targets.{name}]\nvalue = {value}\n" for name, value in observed.items())
     project.write("campaign.toml", head + stage("fit", "abc", max_runs=40_000, adjust="linear"))

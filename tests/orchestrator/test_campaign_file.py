@@ -155,7 +155,10 @@ def measured(project, target, table=None):
 
 
 def test_a_file_of_age_groups_sums_the_output_and_is_scaled(project):
-    table = "age,value,sd,discrepancy_mean\n0-4,1000,100,\n10\u201314,2000,,50\n42,3000,1,1\n85+,4000,1,1\n90-94,,1,1\n"
+    table = (
+        "age,value,sd,discrepancy_mean\n0-4,1000,100,\n10\u201314,2000,,50\n42,3000,1,1\n85+,4000,1,1\n"
+        "90-94,,1,1\n"
+    )
     simulated, observed = measured(
         project, 'file = "t.csv"\nselect = { time = 2011 }\nscale = 0.1\nsd = 7', table
     )

@@ -78,7 +78,10 @@ def test_workers_and_schedulers_make_no_difference(new_project, client):
 
 
 def test_exports_equal_the_cube(project):
-    body = "if x > 0.9: raise ValueError\nimport xarray as xr\nreturn {'y': x, 'curve': rng.random(3), 'other': xr.DataArray(rng.random(2), dims='kind')}"
+    body = (
+        "if x > 0.9: raise ValueError\nimport xarray as xr\n"
+        "return {'y': x, 'curve': rng.random(3), 'other': xr.DataArray(rng.random(2), dims='kind')}"
+    )
     project.simple(
         TARGET.replace("1.2", "0.4")
         + stage("a", "design", points=10, replicates=2)

@@ -47,7 +47,10 @@ def test_a_tiny_region_is_found_and_measured(project):
 
 
 def test_an_empty_space_names_the_conflict_and_the_discrepancy_that_ends_it(project):
-    targets = "[targets.u]\nvalue = 0.2\nsd = 0.01\n[targets.v]\nvalue = 0.8\nsd = 0.01\n[targets.w]\nvalue = 0.5\nsd = 0.3\n"
+    targets = (
+        "[targets.u]\nvalue = 0.2\nsd = 0.01\n[targets.v]\nvalue = 0.8\nsd = 0.01\n[targets.w]\n"
+        "value = 0.5\nsd = 0.3\n"
+    )
     project.simple(
         targets + match(), "return {'u': x + 0.01 * rng.normal(), 'v': x + 0.01 * rng.normal(), 'w': z}"
     ).run()

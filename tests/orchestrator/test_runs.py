@@ -175,9 +175,13 @@ def test_outputs_of_varying_length_are_aligned_on_their_coordinates(project):
     body = """
         import xarray as xr
         steps = np.sort(rng.choice(12, rng.integers(2, 6), replace=False))
-        return {"seen": xr.DataArray(10 * steps, {"step": steps}), "count": np.arange(1 + rng.integers(3 + 50 * (x > 0.98)))}
+        count = np.arange(1 + rng.integers(3 + 50 * (x > 0.98)))
+        return {"seen": xr.DataArray(10 * steps, {"step": steps}), "count": count}
     """
-    summarise = "\ndef summarise(outputs):\n    return {'steps': outputs['seen'].size, 'length': len(outputs['count'])}\n"
+    summarise = (
+        "\ndef summarise(outputs):\n"
+        "    return {'steps': outputs['seen'].size, 'length': len(outputs['count'])}\n"
+    )
     project.simple(stage("a", "design", points=100, replicates=2), body).run()
     project.append(summarise, "model.py")
     project.edit("[parameters]", 'summarise = "model.py:summarise"\n[parameters]')

@@ -196,7 +196,10 @@ def test_many_workers_compile_at_once_and_later_ones_load_the_result(tmp_path):
         "TMPDIR": str(tmp_path),
         "NUMBA_CACHE_DIR": "",
     }
-    code = "import numpy, simulators.uk_microsim as m; print(m.simulate({}, numpy.random.default_rng(0)).births.sum().item(), len(m.live_out.stats.cache_hits))"
+    code = (
+        "import numpy, simulators.uk_microsim as m; print(m.simulate({}, "
+        "numpy.random.default_rng(0)).births.sum().item(), len(m.live_out.stats.cache_hits))"
+    )
     start = lambda: subprocess.Popen(
         [sys.executable, "-c", code], env=environment, stdout=subprocess.PIPE, text=True
     )

@@ -60,7 +60,8 @@ class CalibrateSettings(StageSettings):
         for target in targets:
             if set(target.settings.at) != set(self.controls):
                 raise target.error(
-                    f"`at` must give a value for each of the stage's `controls`, and no other: {', '.join(self.controls) or 'there are none'}."
+                    "`at` must give a value for each of the stage's `controls`, and no other: "
+                    f"{', '.join(self.controls) or 'there are none'}."
                 )
             for axis in (axis for axis in space.axes if axis.name in self.controls):
                 value = target.settings.at[axis.name]
@@ -70,5 +71,6 @@ class CalibrateSettings(StageSettings):
                     else isinstance(value, str) or not axis.low <= value <= axis.high
                 ):
                     raise target.error(
-                        f"`at` gives {axis.name} = {value}, which that parameter cannot take. Correct one of them."
+                        f"`at` gives {axis.name} = {value}, which that parameter cannot take. "
+                        "Correct one of them."
                     )
