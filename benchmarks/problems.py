@@ -1,6 +1,10 @@
 """Test problems that the benchmarks and the tests share."""
 
+import inspect
+import json
+import os
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from scipy.stats import qmc
@@ -83,3 +87,64 @@ def two_moons_campaign(x1=0.0, x2=0.0):
         f'[simulator]\nmodel = "model.py:simulate"\n{parameters}[targets.x1]\nvalue = {x1}\n[targets.x2]\n'
         f"value = {x2}\n"
     )
+
+
+def ebola_campaign(folder):
+    """The import and the observations of Fadikar et al., without a stage that uses them."""
+    runs, design, observed = (
+        json.dumps(str(folder / name)) for name in ("runs_cumulative.csv.gz", "design.csv", "observed.csv")
+    )
+    return f"""
+[targets.cases]
+file = {observed}
+column = "cumulative_cases"
+transform = "log"
+increments = {{ least = 5, share = 0.2 }}
+
+[[stages]]
+name = "ensemble"
+kind = "import"
+file = {runs}
+design_file = {design}
+output = "cases"
+"""
+
+
+def ebola_forecast(weeks):
+    return f"""
+[[stages]]
+name = "forecast"
+kind = "calibrate"
+from = "ensemble"
+quantiles = 5
+discrepancy = "kernel"
+estimate_error = true
+until = {weeks}
+"""
+
+
+CURVE57_MODEL = f"""
+import numpy as np
+
+{inspect.getsource(curve57)}
+
+def simulate(params, rng):
+    return {{"y": rng.normal(curve57([params[f"x{{number}}"] for number in range(6)])[0], 0.02)}}
+"""
+
+
+def curve57_campaign(times):
+    """Its 500 runs, and observations at these times."""
+    observed = np.random.default_rng(0).normal(curve57(CURVE57_TRUTH, times)[0], 0.05)
+    parameters = "".join(f"x{number} = {{ range = [0, 1] }}\n" for number in range(6))
+    return (
+        f'[simulator]\nmodel = "model.py:simulate"\n[parameters]\n{parameters}'
+        f"[targets.y]\nselect = {{ time = {list(times)} }}\nvalue = {observed.tolist()}\nsd = 0.05\n"
+        '[[stages]]\nname = "runs"\nkind = "design"\npoints = 500\n'
+    )
+
+
+def reference_data():
+    if "SWELL_REFERENCE_DATA" not in os.environ:
+        raise SystemExit("This needs the published data sets, in the folder named by SWELL_REFERENCE_DATA.")
+    return Path(os.environ["SWELL_REFERENCE_DATA"]).resolve()

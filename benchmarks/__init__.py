@@ -1,0 +1,1 @@
+"""Speed and memory, beside the peers. docs/benchmarks.md has the figures."""

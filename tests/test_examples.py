@@ -1,0 +1,135 @@
+"""The shipped examples, run as they stand."""
+
+import re
+import subprocess
+
+import numpy as np
+import pytest
+
+from orchestrator.campaign.load import load_campaign
+from orchestrator.campaign.quantities import observations, quantities_of
+from orchestrator.examples import examples
+from orchestrator.stages.training import form_of
+from orchestrator.stages.within import stored_survivors
+from simulators import uk_microsim
+from tests.helpers import SWELL, assert_same_results, stage
+
+
+def example(project, name):
+    project.swell("init", "--example", name)
+    return project
+
+
+def share_that_match(project, group):
+    """Of runs within 3 sd of every target, counting only the observation's error and the discrepancy."""
+    campaign, cube = load_campaign(project.folder), project.open(group)
+    targets = campaign.targets_of(campaign.stages["match"])
+    quantities, observed = (
+        quantities_of(targets, form_of(campaign.results.batch(group))),
+        observations(targets),
+    )
+    values = np.column_stack(
+        [q.measure(cube[q.output].values.reshape(-1, *cube[q.output].shape[2:])) for q in quantities]
+    )
+    errors = {key: np.concatenate([target.errors[key] for target in targets]) for key in targets[0].errors}
+    gaps = np.abs(observed.low - errors["discrepancy_mean"] - values)
+    return (gaps <= 3 * np.hypot(errors["sd"], errors["discrepancy"])).all(axis=1).mean()
+
+
+def test_every_example_is_valid_and_described(project):
+    listing = subprocess.run([SWELL, "init", "--list"], capture_output=True, text=True, check=True).stdout
+    for name, folder in examples().items():
+        assert re.search(rf"^{name} +[A-Z].{{20,}}$", listing, re.M) and load_campaign(folder).stages
+
+
+@pytest.mark.parametrize("name", ["uk-2011", "easterlin-m0"])
+def test_the_space_shrinks_and_fresh_runs_match(project, name):
+    example(project, name).run(until="fresh")
+    volumes = [step["volume"] for step in project.status()["stages"][1]["steps"]]
+    first, fresh = share_that_match(project, "explore/runs"), share_that_match(project, "fresh/runs")
+    print("NOTE", name, volumes, first, fresh)
+    assert volumes == sorted(volumes, reverse=True) and volumes[-1] < volumes[0] < 0.5
+    assert fresh >= max(0.5, 3 * first)
+
+
+@pytest.mark.parametrize(("name", "agents"), [("uk-2011", 10000), ("easterlin-m0", 500)])
+def test_two_workers_and_two_slurm_jobs_give_the_same_results(new_project, slurm, name, agents):
+    local, remote = (example(new_project(place), name) for place in ("local", "remote"))
+    for project in (local, remote):
+        text = re.sub(r"points = \d+", "points = 25", (project.folder / "campaign.toml").read_text())
+        project.write(
+            "campaign.toml",
+            re.sub(r"agents = \d+", f"agents = {agents}", re.sub(r"waves = \d", "waves = 2", text)),
+        )
+    local.swell("run", "--workers", 2), remote.swell("run", "--site", "mini")
+    assert len(list(remote.results.glob("logs/worker-*.log"))) == 2
+    assert_same_results(local, remote)
+
+
+def test_the_truth_survives_in_twin_experiments(new_project):
+    survived, volumes = 0, []
+    for seed in range(20):
+        project, rng = new_project(f"twin-{seed}"), np.random.default_rng(seed)
+        head = (examples()["uk-2011"] / "campaign.toml").read_text().partition("[targets.")[0]
+        head = head.replace("seed = 1", f"seed = {seed}").replace("10000 }", "3000 }")
+        project.write("campaign.toml", head + stage("m", "design", points=1))
+        campaign = load_campaign(project.folder)
+        truth = campaign.space.from_unit(rng.random((1, 5)))
+        people = uk_microsim.simulate(
+            dict(zip(campaign.space.names, truth[0], strict=True), agents=3000), rng
+        ).population[-1]
+        values = rng.normal([people[first : first + 20].sum() for first in (0, 20, 60)], 10).tolist()
+        target = (
+            f'[targets.population]\nselect = {{ time = 2011, age = ["0-19", "20-39", "60-79"] }}\n'
+            f"value = {values}\nsd = 10\n"
+        )
+        project.write(
+            "campaign.toml",
+            head
+            + target
+            + stage("m", "history_match", waves=2, points=40, replicates=3, candidates=20_000, samples=10),
+        )
+        project.run()
+        survivors = stored_survivors(campaign.results, campaign.space, "m")
+        survived += survivors.region.holds(truth)[0]
+        volumes.append(survivors.volume)
+    print("NOTE", survived, np.round(volumes, 3))
+    assert survived >= 18 and max(volumes) < 0.5
+
+
+def test_the_wedding_ring_has_two_parameters_that_matter_and_two_regimes(project):
+    example(project, "wedding-ring").run()
+    indices = project.open("smooth/sensitivity").sel(output="mean_married", of="mean", bound="estimate")
+    assert indices.main[:2].min() > 0.15 and indices.pairs[0, 1] > 0.05 and indices.total[2] < 0.01
+    assert "varying noise" in project.findings("smooth") and "changes regime" in project.findings("refined")
+
+
+def test_the_epidemic_forecast_holds_the_later_weeks(project):
+    example(project, "epidemic-forecast").edit("points = 80\nreplicates = 30", "points = 50\nreplicates = 12")
+    project.run()
+    low, high = project.open("forecast/samples").transmissibility.quantile([0.025, 0.975])
+    assert low < 5.8e-5 < high < 1.4 * low and project.open("forecast/forecast").attrs["band_coverage"] > 0.8
+
+
+def test_easterlins_rules_differ(project):
+    example(project, "easterlin-compare").edit("points = 12\nreplicates = 12", "points = 4\nreplicates = 6")
+    project.run()
+    assert project.open("rules/verdicts").verdict.sel(output="growth", test="mean") == "different"
+
+
+@pytest.mark.parametrize(
+    ("name", "truth"),
+    [("sir", {"beta": 1.2, "gamma": 0.4}), ("belief-ring", {"weight": 0.3, "threshold": 0.45})],
+)
+def test_abc_finds_the_values_that_made_the_observations(project, name, truth):
+    example(project, name).edit("particles = 500", "particles = 100")
+    project.run()
+    samples = project.open("fit/samples")
+    assert samples.attrs["reached_goal"]
+    assert all(samples[key].min() < value < samples[key].max() for key, value in truth.items())
+
+
+def test_the_template_for_any_command(project):
+    example(project, "command").run()
+    samples = project.open("match/samples")
+    assert 0 < samples.attrs["volume"] < 0.2 and samples.capacity.min() < 2000 < samples.capacity.max()

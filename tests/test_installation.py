@@ -1,0 +1,72 @@
+"""Swell as users get it: installed, with no checkout at hand."""
+
+import os
+import shutil
+import subprocess
+import sys
+import sysconfig
+import venv
+from pathlib import Path
+
+import pytest
+
+from tests.helpers import ROOT
+
+OURS = ("orchestrator", "emulation", "simulators", "slurm", "pyproject.toml", "README.md")
+
+
+def call(*command, **options):
+    done = subprocess.run(command, capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def environment_without_swell(folder):
+    """It borrows our libraries, but not the .pth file that points at this checkout."""
+    venv.create(folder)
+    packages = Path(sysconfig.get_path("purelib", vars={"base": folder}))
+    (packages / "libraries.pth").write_text(sysconfig.get_path("purelib"))
+    return folder / "bin"
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("PYTHONPATH", raising=False)
+
+
+@pytest.mark.parametrize("way", ["wheel", "git"])
+def test_an_installed_copy_runs_its_examples(tmp_path, way):
+    (source := tmp_path / "source").mkdir()
+    for name in OURS:
+        (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, source / name)
+    shutil.copy(ROOT / ".gitignore", source)
+    for arguments in (
+        ["init"],
+        ["add", "."],
+        ["-c", "user.name=swell", "-c", "user.email=", "commit", "-m", "All"],
+    ):
+        call("git", *arguments, cwd=source)
+    pip, offline = [sys.executable, "-m", "pip"], ["--no-deps", "--no-index", "--no-build-isolation"]
+    if way == "wheel":
+        call(*pip, "wheel", *offline, source)
+    commands = environment_without_swell(tmp_path / "environment")
+    package = next(tmp_path.glob("*.whl")) if way == "wheel" else f"git+{source.as_uri()}"
+    call(commands / "python", "-m", "pip", "install", "--ignore-installed", *offline, package)
+    shutil.rmtree(source)
+    assert str(tmp_path) in call(commands / "python", "-c", "import simulators; print(simulators.__file__)")
+    call(commands / "swell", "init", "uk", "--example", "uk-2011")
+    assert "120 runs ok" in call(commands / "swell", "run", "uk", "--until", "explore")
+    (shipped,) = tmp_path.glob("environment/lib/*/site-packages/orchestrator/cluster/shipped")
+    assert (shipped / "general.toml").exists() and os.access(shipped / "mini-slurm", os.X_OK)
+
+
+def test_plain_xarray_opens_the_results(project, tmp_path):
+    project.simple().run()
+    script = f"""
+import importlib.util, xarray
+assert not importlib.util.find_spec("orchestrator")
+print(float(xarray.open_datatree({str(project.store)!r})["a/runs"].y.sum()))
+"""
+    printed = call(environment_without_swell(tmp_path / "environment") / "python", "-c", script)
+    assert float(printed) == float(project.open().y.sum()) > 0
