@@ -18,7 +18,9 @@ demo: $(READY)
 	$(BIN)/swell run demo
 
 # More processes than two cores, since the SLURM tests mostly wait.
+# Compiled first, since the tests start Python hundreds of times, and it may be set to keep no bytecode.
 test: $(READY)
+	$(BIN)/python -m compileall -q orchestrator emulation simulators
 	$(BIN)/pytest --numprocesses 4 --dist loadgroup
 
 lint: $(READY)

@@ -1,10 +1,13 @@
 """The built-in models."""
 
+import math
 from pathlib import Path
 
 import numpy as np
 
+import orchestrator
 from benchmarks.harness import Figure, Figures, cpu_seconds, swell
+from benchmarks.problems import share_that_match
 from simulators import easterlin
 
 # Near the thesis's survivors, where the population grows.
@@ -31,10 +34,20 @@ def easterlin_speed(folder: Path) -> Figures:
         )
 
 
-def examples(folder: Path) -> Figures:
-    for name, most in (("uk-2011", 180), ("easterlin-thesis-small", 300)):
-        swell("init", folder / name, "--example", name)
-        yield Figure(f"{name}, s", swell("run", folder / name, "--workers", 2).seconds, most=most)
+def spine_examples(folder: Path) -> Figures:
+    for name, most in (("uk-2011", 180), ("easterlin-m0", math.inf)):
+        swell("init", own := folder / name, "--example", name)
+        yield Figure(f"{name}, s", swell("run", own, "--workers", 2).seconds, most=most)
+        for step in orchestrator.load(own).status()["stages"][1]["steps"]:
+            yield Figure(f"  share of the space left by wave {step['wave']}", step["volume"])
+        first, fresh = (share_that_match(own, group) for group in ("explore/runs", "fresh/runs"))
+        yield Figure("  share of the first runs that match", first)
+        yield Figure("  share of fresh runs that match", fresh, max(0.5, 3 * first))
 
 
-BENCHMARKS = [easterlin_speed, examples]
+def small_thesis(folder: Path) -> Figures:
+    swell("init", folder, "--example", "easterlin-thesis-small")
+    yield Figure("whole command, s", swell("run", folder, "--workers", 2).seconds, most=300)
+
+
+BENCHMARKS = [easterlin_speed, spine_examples, small_thesis]

@@ -9,6 +9,11 @@ from pathlib import Path
 import numpy as np
 from scipy.stats import qmc
 
+import orchestrator
+from orchestrator.campaign.load import load_campaign
+from orchestrator.campaign.quantities import observations, quantities_of
+from orchestrator.stages.training import form_of
+
 
 def het7_mean(x):
     return (
@@ -142,6 +147,22 @@ def curve57_campaign(times):
         f"[targets.y]\nselect = {{ time = {list(times)} }}\nvalue = {observed.tolist()}\nsd = 0.05\n"
         '[[stages]]\nname = "runs"\nkind = "design"\npoints = 500\n'
     )
+
+
+def share_that_match(folder, group):
+    """Of runs within 3 sd of every target, counting only the observation's error and the discrepancy."""
+    campaign, cube = load_campaign(folder), orchestrator.load(folder).open(group)
+    targets = campaign.targets_of(campaign.stages["match"])
+    quantities, observed = (
+        quantities_of(targets, form_of(campaign.results.batch(group))),
+        observations(targets),
+    )
+    values = np.column_stack(
+        [q.measure(cube[q.output].values.reshape(-1, *cube[q.output].shape[2:])) for q in quantities]
+    )
+    errors = {key: np.concatenate([target.errors[key] for target in targets]) for key in targets[0].errors}
+    gaps = np.abs(observed.low - errors["discrepancy_mean"] - values)
+    return (gaps <= 3 * np.hypot(errors["sd"], errors["discrepancy"])).all(axis=1).mean()
 
 
 def reference_data():

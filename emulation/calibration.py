@@ -20,7 +20,7 @@ from emulation.fields import FieldEmulator
 from emulation.space import Space
 
 # A discrepancy's size, in its output's spread over the design, has a half-t prior with this scale.
-_SIZE_SCALE, _SIZE_FREEDOM = 0.15, 3.0
+_SIZE_SCALE, _SIZE_FREEDOM = 0.5, 3.0
 _LOG_SCALE_SD = 1.0
 
 

@@ -18,6 +18,14 @@ class InputError(SwellError):
     exit_code = 2
 
 
+class KeyProblem(ValueError):
+    """Raised by a validator of a whole table, to point at one of its keys."""
+
+    def __init__(self, key: str, problem: str) -> None:
+        super().__init__(problem)
+        self.key = key
+
+
 class DamageError(SwellError):
     """A stored file does not match its checksum."""
 

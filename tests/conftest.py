@@ -12,6 +12,7 @@ import pytest
 from hypothesis import settings
 
 from tests.helpers import ROOT, Project, needs
+from tests.quick_start import statistics_processes_kept
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -28,6 +29,7 @@ def client():
         "worker_dashboard_address": "127.0.0.1:0",
     }
     with (
+        statistics_processes_kept(),
         LocalCluster(
             n_workers=1, threads_per_worker=2, processes=False, protocol="tcp://", **addresses
         ) as cluster,

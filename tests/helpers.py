@@ -17,6 +17,7 @@ from orchestrator.campaign.load import load_campaign
 from orchestrator.cluster.backends import Backend
 from orchestrator.driver import Options, run_campaign
 from orchestrator.status import campaign_status, open_results
+from tests.quick_start import ForkedCommand
 
 ROOT = Path(__file__).parents[1]
 SWELL = str(Path(sys.executable).with_name("swell"))
@@ -134,11 +135,12 @@ class Project:
 
     def start(self, command, *arguments, **popen):
         log = self.folder.parent / f"{self.folder.name}-{len(self._started)}.log"
-        popen.setdefault("cwd", self.folder.parent)
+        line = [SWELL, command, *map(str, (self.folder, *arguments))]
         with log.open("w") as file:
-            process = subprocess.Popen(
-                [SWELL, command, self.folder, *map(str, arguments)], stdout=file, stderr=file, **popen
-            )
+            if popen:
+                process = subprocess.Popen(line, stdout=file, stderr=file, cwd=self.folder.parent, **popen)
+            else:
+                process = ForkedCommand(line, log, self.folder.parent)
         process.log = log
         self._started.append(process)
         return process

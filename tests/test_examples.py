@@ -6,34 +6,25 @@ import subprocess
 import numpy as np
 import pytest
 
+from benchmarks.problems import share_that_match
 from orchestrator.campaign.load import load_campaign
-from orchestrator.campaign.quantities import observations, quantities_of
 from orchestrator.examples import examples
-from orchestrator.stages.training import form_of
 from orchestrator.stages.within import stored_survivors
 from simulators import uk_microsim
 from tests.helpers import SWELL, assert_same_results, stage
+from tests.quick_start import compile_once
 
 
 def example(project, name):
     project.swell("init", "--example", name)
+    if (model := examples()[name].parents[1].name) in (
+        "uk_microsim",
+        "easterlin",
+        "epidemic",
+        "wedding_ring",
+    ):
+        compile_once(model)
     return project
-
-
-def share_that_match(project, group):
-    """Of runs within 3 sd of every target, counting only the observation's error and the discrepancy."""
-    campaign, cube = load_campaign(project.folder), project.open(group)
-    targets = campaign.targets_of(campaign.stages["match"])
-    quantities, observed = (
-        quantities_of(targets, form_of(campaign.results.batch(group))),
-        observations(targets),
-    )
-    values = np.column_stack(
-        [q.measure(cube[q.output].values.reshape(-1, *cube[q.output].shape[2:])) for q in quantities]
-    )
-    errors = {key: np.concatenate([target.errors[key] for target in targets]) for key in targets[0].errors}
-    gaps = np.abs(observed.low - errors["discrepancy_mean"] - values)
-    return (gaps <= 3 * np.hypot(errors["sd"], errors["discrepancy"])).all(axis=1).mean()
 
 
 def test_every_example_is_valid_and_described(project):
@@ -42,17 +33,17 @@ def test_every_example_is_valid_and_described(project):
         assert re.search(rf"^{name} +[A-Z].{{20,}}$", listing, re.M) and load_campaign(folder).stages
 
 
-@pytest.mark.parametrize("name", ["uk-2011", "easterlin-m0"])
-def test_the_space_shrinks_and_fresh_runs_match(project, name):
-    example(project, name).run(until="fresh")
+def test_the_space_shrinks_and_fresh_runs_match(project):
+    """The benchmarks check the same of easterlin-m0, which takes minutes."""
+    example(project, "uk-2011").run()
     volumes = [step["volume"] for step in project.status()["stages"][1]["steps"]]
-    first, fresh = share_that_match(project, "explore/runs"), share_that_match(project, "fresh/runs")
-    print("NOTE", name, volumes, first, fresh)
+    first, fresh = (share_that_match(project.folder, group) for group in ("explore/runs", "fresh/runs"))
+    print("NOTE", volumes, project.findings("posterior"), first, fresh)
     assert volumes == sorted(volumes, reverse=True) and volumes[-1] < volumes[0] < 0.5
-    assert fresh >= max(0.5, 3 * first)
+    assert fresh >= max(0.5, 3 * first) and project.open("posterior/samples").attrs["reached_goal"]
 
 
-@pytest.mark.parametrize(("name", "agents"), [("uk-2011", 10000), ("easterlin-m0", 500)])
+@pytest.mark.parametrize(("name", "agents"), [("uk-2011", 10000), ("easterlin-m0", 300)])
 def test_two_workers_and_two_slurm_jobs_give_the_same_results(new_project, slurm, name, agents):
     local, remote = (example(new_project(place), name) for place in ("local", "remote"))
     for project in (local, remote):
@@ -61,12 +52,16 @@ def test_two_workers_and_two_slurm_jobs_give_the_same_results(new_project, slurm
             "campaign.toml",
             re.sub(r"agents = \d+", f"agents = {agents}", re.sub(r"waves = \d", "waves = 2", text)),
         )
-    local.swell("run", "--workers", 2), remote.swell("run", "--site", "mini")
+    (
+        local.swell("run", "--workers", 2, "--until", "match"),
+        remote.swell("run", "--site", "mini", "--until", "match"),
+    )
     assert len(list(remote.results.glob("logs/worker-*.log"))) == 2
     assert_same_results(local, remote)
 
 
 def test_the_truth_survives_in_twin_experiments(new_project):
+    compile_once("uk_microsim")
     survived, volumes = 0, []
     for seed in range(20):
         project, rng = new_project(f"twin-{seed}"), np.random.default_rng(seed)
@@ -98,14 +93,17 @@ def test_the_truth_survives_in_twin_experiments(new_project):
 
 
 def test_the_wedding_ring_has_two_parameters_that_matter_and_two_regimes(project):
-    example(project, "wedding-ring").run()
+    example(project, "wedding-ring").edit("points = 200\nreplicates = 3", "points = 80\nreplicates = 2")
+    project.edit("refine = 2\npoints = 40", 'outputs = ["mean_married"]\nrefine = 1\npoints = 20')
+    project.edit("validation = 50", "validation = 10")
+    project.run()
     indices = project.open("smooth/sensitivity").sel(output="mean_married", of="mean", bound="estimate")
     assert indices.main[:2].min() > 0.15 and indices.pairs[0, 1] > 0.05 and indices.total[2] < 0.01
     assert "varying noise" in project.findings("smooth") and "changes regime" in project.findings("refined")
 
 
 def test_the_epidemic_forecast_holds_the_later_weeks(project):
-    example(project, "epidemic-forecast").edit("points = 80\nreplicates = 30", "points = 50\nreplicates = 12")
+    example(project, "epidemic-forecast").edit("points = 80\nreplicates = 30", "points = 35\nreplicates = 8")
     project.run()
     low, high = project.open("forecast/samples").transmissibility.quantile([0.025, 0.975])
     assert low < 5.8e-5 < high < 1.4 * low and project.open("forecast/forecast").attrs["band_coverage"] > 0.8

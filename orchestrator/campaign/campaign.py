@@ -11,11 +11,10 @@ from emulation.space import Space
 from orchestrator.campaign.kinds.base import StageSettings
 from orchestrator.campaign.parameters import Parameter
 from orchestrator.campaign.quantities import quantities_of
-from orchestrator.campaign.settings import KeyProblem
 from orchestrator.campaign.simulator import Simulator
 from orchestrator.campaign.targets import Target
 from orchestrator.campaign.toml_file import TomlFile
-from orchestrator.errors import InputError, suggest
+from orchestrator.errors import InputError, KeyProblem, suggest
 from orchestrator.store.forms import Form
 from orchestrator.store.plan import Column, Plan
 from orchestrator.store.results import Results

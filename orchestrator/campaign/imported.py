@@ -1,7 +1,7 @@
 """Runs that were made elsewhere, read into the shape of a batch."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -113,7 +113,23 @@ def read_runs(
     ]
     order = np.lexsort([runs.first_rows, *reversed(keys)])
     values = {name: array[order] for name, array in runs.values.items()}
-    return _as_batch(path, declared, points[runs.first_rows][order], runs.form, values, settings, table.notes)
+    form, values = _without_repeats(runs.form, values)
+    return _as_batch(path, declared, points[runs.first_rows][order], form, values, settings, table.notes)
+
+
+def _without_repeats(form: Form, values: dict[str, Floats]) -> tuple[Form, dict[str, Floats]]:
+    """Beside outputs that do vary, a long table repeats a run's single numbers on each of its rows."""
+    rows = {name: array.reshape(len(array), -1) for name, array in values.items()}
+    highest = {name: np.fmax.reduce(array, axis=1) for name, array in rows.items()}
+    single = {
+        name: highest[name]
+        for name, array in rows.items()
+        if np.array_equal(highest[name], np.fmin.reduce(array, axis=1), equal_nan=True)
+    }
+    if len(single) == len(values):
+        return form, values
+    variables = tuple((name, () if name in single else dims) for name, dims in form.variables)
+    return replace(form, variables=variables), values | single
 
 
 def _starts_with(path: Path, marks: tuple[bytes, ...]) -> bool:

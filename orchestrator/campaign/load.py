@@ -13,11 +13,11 @@ from orchestrator.campaign.kinds.design import DesignSettings
 from orchestrator.campaign.kinds.importing import ImportSettings
 from orchestrator.campaign.parameters import load_parameters
 from orchestrator.campaign.points import read_points
-from orchestrator.campaign.settings import KeyProblem, Settings, parse
+from orchestrator.campaign.settings import Settings, parse
 from orchestrator.campaign.simulator import Simulator, load_simulator
 from orchestrator.campaign.targets import TargetSettings, existing_file, load_target
 from orchestrator.campaign.toml_file import TomlFile, find_campaign_file, results_folder
-from orchestrator.errors import suggest
+from orchestrator.errors import KeyProblem, suggest
 from orchestrator.store.results import Results
 from orchestrator.tables.table import read_table
 

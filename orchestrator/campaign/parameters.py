@@ -8,8 +8,9 @@ from pydantic import model_validator
 
 from emulation.space import Axis, Prior, Space
 from orchestrator import limits
-from orchestrator.campaign.settings import Bounds, KeyProblem, Positive, Settings, parse
+from orchestrator.campaign.settings import Bounds, Positive, Settings, parse
 from orchestrator.campaign.toml_file import Place, TomlFile
+from orchestrator.errors import KeyProblem
 from orchestrator.store.forms import CUBE_NAMES, is_storable_name
 
 RESERVED_NAMES = (*CUBE_NAMES, "time", "age", "sample", "weight")

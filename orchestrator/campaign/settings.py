@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, TypeVar, get_args
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from orchestrator.campaign.toml_file import Place, TomlFile
-from orchestrator.errors import suggest
+from orchestrator.errors import KeyProblem, suggest
 
 _SECONDS = {"ms": 1e-3, "s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "hr": 3600, "d": 86400}
 _SECONDS |= {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "w": 604800, "week": 604800}
@@ -21,14 +21,6 @@ class Settings(BaseModel):
 
     def as_brief_json(self) -> dict[str, Any]:
         return self.model_dump(mode="json", by_alias=True, exclude_defaults=True)
-
-
-class KeyProblem(ValueError):
-    """Raised by a validator of a whole table, to point at one of its keys."""
-
-    def __init__(self, key: str, problem: str) -> None:
-        super().__init__(problem)
-        self.key = key
 
 
 def parse_seconds(value: object) -> object:

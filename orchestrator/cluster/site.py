@@ -8,9 +8,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from orchestrator.campaign.settings import Count, KeyProblem, Memory, Settings, as_list, parse, parse_seconds
+from orchestrator.campaign.settings import Count, Memory, Settings, as_list, parse, parse_seconds
 from orchestrator.campaign.toml_file import TomlFile
-from orchestrator.errors import InputError, suggest
+from orchestrator.errors import InputError, KeyProblem, suggest
 
 # sbatch options that Swell sets or relies on, with the key to use instead.
 _OWN_OPTIONS = {

@@ -7,8 +7,9 @@ import numpy as np
 
 from emulation import latent
 from emulation.abc import distance
-from emulation.abc.proposal import Mixture, Proposal
+from emulation.abc.proposal import Proposal
 from emulation.arrays import Floats, nested, part_of
+from emulation.mixture import Mixture
 from orchestrator import words
 from orchestrator.campaign.kinds.abc import AbcSettings
 from orchestrator.execution.proposals import Candidate, Problem

@@ -1,6 +1,4 @@
-"""The `calibrate` stage: a posterior and a forecast through an emulator, with no new runs (Fadikar
-et al.).
-"""
+"""The `calibrate` stage: a posterior and a forecast through an emulator (Fadikar et al.)."""
 
 import functools
 import math
@@ -11,7 +9,6 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from emulation import sampling
 from emulation.arrays import Floats, nested, part_of
 from emulation.calibration import Calibration, discrepancy_factor
 from emulation.chains import convergence
@@ -30,8 +27,8 @@ from orchestrator.stages.within import starting_space
 from orchestrator.store.batch import Batch
 from orchestrator.store.records import Record, read_decision
 
-_PRIOR_DRAWS = 1000
-_STEPS_A_ROUND, _THINNING, _MOST_ROUNDS = 200, 4, 15
+_PRIOR_DRAWS = 500
+_STEPS_A_ROUND, _THINNING, _MOST_ROUNDS = 100, 2, 30
 _AIMED_R_HAT = 1.04
 _MOST_FORECASTS = 1000
 _MOST_CELLS = 5000
@@ -46,6 +43,10 @@ class StoredPosterior:
     region: StoredRegion
 
     def start(self, pool: Floats | None, seed: list[int]) -> Floats:
+        """Rough posterior draws."""
+        # Here, since emcee takes seconds to import and only workers need it.
+        from emulation.sampling import anneal
+
         rng, calibration = np.random.default_rng(seed), self.load()
         unit = (
             None
@@ -58,12 +59,14 @@ class StoredPosterior:
             raise SwellError(
                 "No part of the history match's space has the targets' control values. Remove `within`."
             )
-        return sampling.anneal(calibration, points, rng)[: sampling.walkers_for(calibration.dimension)]
+        return anneal(calibration, points, rng)
 
-    def walk(self, start: Floats, seed: list[int]) -> Floats:
-        return sampling.walk(self.load(), start, _STEPS_A_ROUND, np.random.default_rng(seed))[
-            _THINNING - 1 :: _THINNING
-        ]
+    def walk(self, start: Floats, guide: Floats, seed: list[int]) -> Floats:
+        from emulation.sampling import walk, walkers_for
+
+        walkers = start[: walkers_for(start.shape[1])]
+        steps = walk(self.load(), walkers, guide, _STEPS_A_ROUND, np.random.default_rng(seed))
+        return steps[_THINNING - 1 :: _THINNING]
 
     def forecast(self, unknowns: Floats, seed: list[int]) -> tuple[Floats, Floats]:
         return self.load().forecast(unknowns, np.random.default_rng(seed))
@@ -283,7 +286,10 @@ def _sample(
                 label,
                 "starts",
             )
-        calls = [(posterior, start, [seed, len(rounds) + 1, chain]) for chain, start in enumerate(starts)]
+        guide = np.reshape(rounds[-1][:, ::5] if rounds else starts, (-1, starts[0].shape[1]))
+        calls = [
+            (posterior, start, guide, [seed, len(rounds) + 1, chain]) for chain, start in enumerate(starts)
+        ]
         return Record({}, {"steps": np.array(context.pool.map(StoredPosterior.walk, calls, label, "chains"))})
 
     while True:

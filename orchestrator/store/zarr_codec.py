@@ -1,17 +1,13 @@
 """Arrays to and from the bytes of zarr files.
 
 zarr works on a store in memory. Its own writes are not synced, and a missing file reads as fill values,
-so the files themselves go through `files`.
+so the files themselves go through `files`. It is imported on first use: most processes never need it.
 """
 
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import zarr
-from zarr.codecs import BloscCodec, Crc32cCodec
-from zarr.core.buffer import default_buffer_prototype
-from zarr.storage import MemoryStore
 
 from orchestrator.store.records import Array
 
@@ -40,6 +36,9 @@ class ZarrImage:
     """The files of one zarr group, by their path within it."""
 
     def __init__(self, files: dict[str, bytes] | None = None) -> None:
+        from zarr.core.buffer import default_buffer_prototype
+        from zarr.storage import MemoryStore
+
         buffer = default_buffer_prototype().buffer
         self._buffers = {name: buffer.from_bytes(data) for name, data in (files or {}).items()}
         self._store = MemoryStore(self._buffers)
@@ -48,6 +47,8 @@ class ZarrImage:
         return {name: buffer.to_bytes() for name, buffer in self._buffers.items()}
 
     def array(self, name: str) -> Any:
+        import zarr
+
         return zarr.open_array(self._store, path=name, zarr_format=3, mode="r+")
 
     def declare(
@@ -59,6 +60,9 @@ class ZarrImage:
         dtype: Any,
         attributes: dict[str, Any] | None = None,
     ) -> Any:
+        import zarr
+        from zarr.codecs import BloscCodec, Crc32cCodec
+
         return zarr.create_array(
             self._store,
             name=name,

@@ -30,7 +30,9 @@ MISSING = {
 }
 BOOLEANS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _LOOKS_NUMERIC = re.compile(
-    r"[-+\u2212\u2013(]?[.,]?\d[\d.,' \u2019]*([eEdD][-+]?\d+)? ?[%)]?|[-+]?inf(inity)?", re.I
+    r"[-+\u2212\u2013(]?[.,]?\d(?:[\d.,]|[' \u2019](?=\d{2,3}(?!\d)))*([eEdD][-+]?\d+)? ?[%)]?"
+    r"|[-+]?inf(inity)?",
+    re.I,
 )
 # 1,234 or 1.234: a thousand and more, or one and a bit.
 _EITHER = re.compile(r"[-+\u2212\u2013]?[1-9]\d{0,2}[.,]\d{3} ?%?")

@@ -81,10 +81,12 @@ def _is_value(cell: str) -> bool:
     return cells.looks_numeric(cell) or cells.looks_like_date(cell)
 
 
+def _is_dated_note(row: list[str]) -> bool:
+    return not re.search(r"\d", row[0]) and any(map(cells.looks_like_date, row[1:2]))
+
+
 def _header_index(rows: list[Row], wanted: set[str]) -> tuple[int, int]:
-    """The header's place and how many expected names it holds; with no header, -1 less the first
-    data row's.
-    """
+    """The header's place, or with no header -1 less the first data row's; and the expected names in it."""
     top = [row for _, row in rows[:_SEARCHED_ROWS]]
     filled = [sum(map(bool, row)) for row in top]
     values = [sum(map(_is_value, row)) for row in top]
@@ -92,14 +94,20 @@ def _header_index(rows: list[Row], wanted: set[str]) -> tuple[int, int]:
     usual_filled, usual_values = (
         statistics.median_high(counts[index] for index in data) for counts in (filled, values)
     )
-    first = next(
-        index for index in data if 2 * values[index] >= usual_values and 2 * filled[index] > usual_filled
-    )
+    full = [index for index in data if 2 * values[index] >= usual_values and 2 * filled[index] > usual_filled]
+    # Above rows that start with a year, "Release date" and its date are no data.
+    numbered = [index for index in full if _is_value(top[index][0])]
+    first = full[0]
+    if 2 * len(numbered) > len(full):
+        first = next(index for index in full if index == numbered[0] or not _is_dated_note(top[index]))
     wide_enough = [
         index
         for index in range(first + 1 if values[first] else len(top))
         if filled[index] > 0.6 * usual_filled
     ]
+    # A title that was split at its spaces may hold any word.
+    if any(filled[index] == usual_filled and _count(top[index], wanted) for index in wide_enough):
+        wide_enough = [index for index in wide_enough if filled[index] <= usual_filled + 1]
     if matches := max((_count(top[index], wanted) for index in wide_enough), default=0):
         return next(
             index for index in reversed(wide_enough) if _count(top[index], wanted) == matches

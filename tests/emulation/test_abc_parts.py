@@ -8,8 +8,9 @@ from emulation import latent
 from emulation.abc import distance
 from emulation.abc.adjustment import adjust
 from emulation.abc.checks import run_checks
-from emulation.abc.proposal import Mixture, Proposal
+from emulation.abc.proposal import Proposal
 from emulation.chains import convergence
+from emulation.mixture import Mixture
 from emulation.space import Axis, Space
 from emulation.weighted import normalised
 

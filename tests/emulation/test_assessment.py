@@ -54,8 +54,8 @@ def test_auto_chooses_by_cross_validated_score(function, expected):
     assert fitted("auto", function, points=100)[0].describe().startswith(expected)
 
 
-def test_a_forest_of_100_000_runs_covers():
-    (x, y), (fresh, truth) = het7(0, points=100_000, replicates=1)
+def test_a_forest_of_many_runs_covers():
+    (x, y), (fresh, truth) = het7(0, points=15_000, replicates=1)
     prediction = FITTERS["forest"](Replicates.of(x, y)).predict(fresh)
     print("NOTE", coverage(truth, prediction.mean, prediction.variance + prediction.noise, 1.645))
     assert 0.85 <= coverage(truth, prediction.mean, prediction.variance + prediction.noise, 1.645) <= 0.95

@@ -45,8 +45,8 @@ def calibration(emulator, values, cells=range(20), **keys):
 
 
 def draw(posterior, rng):
-    start = sampling.anneal(posterior, posterior.draw_prior(300, rng), rng)[:24]
-    return sampling.walk(posterior, start, 80, rng)[::8].reshape(-1, start.shape[1])
+    rough = sampling.anneal(posterior, posterior.draw_prior(300, rng), rng)
+    return sampling.walk(posterior, rough[:64], rough, 8, rng)[2::2].reshape(-1, rough.shape[1])
 
 
 @pytest.mark.parametrize("method", ["gp", "linear", "forest"])
@@ -71,7 +71,9 @@ def test_quantiles_of_skewed_runs_are_right_and_never_cross():
     inside, anywhere = rng.uniform(0.1, 0.9, (50, 2)), rng.uniform(-1, 2, (200, 2))
     for level in LEVELS:
         exact = inside[:, :1] - inside[:, 1:] * np.log(1 - level) * TIMES
-        assert np.std(emulator.predict(inside, np.full(50, level)).mean - exact) < 0.04
+        # Closer than a point's own 200 runs would come, by the variance of a sample quantile.
+        sampling_sd = np.sqrt(level / (1 - level) / 200 * np.mean((inside[:, 1:] * TIMES) ** 2))
+        assert np.std(emulator.predict(inside, np.full(50, level)).mean - exact) < 0.005 + sampling_sd
     curves = [emulator.predict(anywhere, np.full(200, level)).mean for level in np.linspace(0.001, 0.999, 40)]
     assert (np.diff(curves, axis=0) >= -1e-12).all()
 
@@ -134,8 +136,11 @@ def test_the_discrepancy_restores_the_coverage_that_a_bias_takes(growth_emulator
     for kind in ("none", "gp", "kernel"):
         rng, shares = np.random.default_rng(5), []
         factors = [] if kind == "none" else [0.3 * discrepancy_factor(kind, TIMES[:, None], 0.3)]
-        for truth, phase in zip(rng.uniform(0.2, 0.8, (15, 2)), rng.uniform(0, 2 * np.pi, 15), strict=True):
-            reality = growth(truth[None], rng)[0] + 0.15 * np.sin(6 * TIMES + phase)
+        for truth in rng.uniform(0.2, 0.8, (20, 2)):
+            bias = 0.07 * np.cos(rng.normal(0, 4, (5, 1)) * TIMES + rng.uniform(0, 2 * np.pi, (5, 1))).sum(
+                axis=0
+            )
+            reality = growth(truth[None], rng)[0] + bias
             posterior = calibration(
                 growth_emulator, rng.normal(reality[:12], 0.03), range(12), discrepancies=factors
             )

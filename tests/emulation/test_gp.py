@@ -180,8 +180,8 @@ def smooth(x):
     return np.sin(5 * x[:, 0]) + x[:, 1] ** 2
 
 
-def awkward_cases():
-    rng = np.random.default_rng(0)
+def awkward_cases(seed=0):
+    rng = np.random.default_rng(seed)
     x = rng.random((70, 2))
     five, mixed = np.repeat(x, 5, axis=0), np.repeat(x, rng.choice([1, 1, 1, 2, 30], len(x)), axis=0)
     noisy = lambda x, sd=0.05: smooth(x) + sd * rng.normal(size=len(x))
@@ -201,14 +201,18 @@ def awkward_cases():
 
 @pytest.mark.parametrize("case", awkward_cases())
 def test_awkward_data(case):
-    x, y, most_error = awkward_cases()[case]
-    new = np.random.default_rng(1).uniform(0.05, 0.95, (500, x.shape[1]))
-    if "repeated" in case:
-        new[:, 2:] = np.c_[np.ones(500), new[:, 0]]
-    prediction = fit_gp(x, y).predict(new)
-    assert np.sqrt(np.mean((prediction.mean - smooth(new)) ** 2)) < most_error
-    assert problems.coverage(smooth(new), prediction.mean, prediction.variance, 3) > 0.93
-    assert np.isfinite(prediction.noise).all() and (prediction.noise.max() < 1e-6) == (most_error == 1e-3)
+    """Coverage is pooled over data sets: within one, the errors are too correlated to measure it."""
+    covered = []
+    for seed in range(4):
+        x, y, most_error = awkward_cases(seed)[case]
+        new = np.random.default_rng(1).uniform(0.05, 0.95, (500, x.shape[1]))
+        if "repeated" in case:
+            new[:, 2:] = np.c_[np.ones(500), new[:, 0]]
+        prediction = fit_gp(x, y).predict(new)
+        assert np.sqrt(np.mean((prediction.mean - smooth(new)) ** 2)) < most_error
+        assert np.isfinite(prediction.noise).all() and (prediction.noise.max() < 1e-6) == (most_error == 1e-3)
+        covered.append(problems.coverage(smooth(new), prediction.mean, prediction.variance, 3))
+    assert np.mean(covered) > 0.93
 
 
 def test_constant_outputs_integer_inputs_and_very_few_points():

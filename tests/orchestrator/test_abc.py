@@ -185,6 +185,7 @@ def test_adjustment_corrects_a_wide_tolerance(project, adjust):
         epsilon=4,
         adjust=adjust,
         predictive=200,
+        checks=400,
     ).run()
     assert_matches(project, "theta", GRID, stats.norm.pdf(GRID, 2, 3) * stats.norm.pdf(GRID))
     assert project.open("fit/checks").coverage.item() == pytest.approx(0.9, abs=0.08)

@@ -181,7 +181,7 @@ def test_a_mesa_model_is_seeded_and_its_collector_becomes_the_outputs(new_projec
     for project in (one, other):
         project.swell("init", "--example", "mesa")
         project.edit("points = 40", "points = 6")
-        project.edit("people)})", 'people)}, {"knows": "knows"})', "model.py")
+        project.edit("people)}", 'people)}, {"knows": "knows"}', "model.py")
         project.run(until="explore")
     assert_same_results(one, other)
     cube = one.open("explore/runs")

@@ -7,8 +7,14 @@ from scipy import optimize
 from simulators import belief_ring, epidemic, sir, wedding_ring
 from simulators.epidemic.network import build_town
 from simulators.wedding_ring import ring
+from tests.quick_start import compile_once
 
 rng = np.random.default_rng
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _compiled():
+    compile_once("epidemic"), compile_once("wedding_ring")
 
 
 def test_the_sir_has_its_chance_of_extinction_and_its_final_size():

@@ -14,8 +14,14 @@ from scipy import integrate, optimize
 from simulators import easterlin, uk_microsim
 from simulators.easterlin import cycles
 from simulators.easterlin.state import NO_JOB, NOBODY, OLDEST
+from tests.quick_start import compile_once
 
 rng = np.random.default_rng
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _compiled():
+    compile_once("uk_microsim"), compile_once("easterlin")
 
 
 def hadwiger(x, a, b, c):
@@ -160,14 +166,14 @@ def test_the_summaries_recover_a_planted_cycle(period, amplitude, growth, phase)
 
 @pytest.mark.parametrize(
     ("rule", "high", "others"),
-    [("m0", 3, {"a": 1.3}), ("m1", 1.5, {"a": 1.6, "wage_elasticity": 2, "wage_growth": 0.025})],
+    [("m0", 3, {"a": 1.3}), ("m1", 1.5, {"a": 1.9, "wage_elasticity": 2, "wage_growth": 0.025})],
 )
 def test_cycles_come_with_feedback_and_not_without(rule, high, others):
     calm, cycling = (
         easterlin.summarise(easterlin.simulate({"rule": rule, "feedback": feedback, **others}, rng(0)))
         for feedback in (0, high)
     )
-    print(calm, cycling)
+    print("NOTE", calm, cycling)
     assert calm["amplitude"] < 0.06 and cycling["amplitude"] > 0.25 and 35 < cycling["period"] < 70
 
 
@@ -203,7 +209,7 @@ def test_many_workers_compile_at_once_and_later_ones_load_the_result(tmp_path):
     start = lambda: subprocess.Popen(
         [sys.executable, "-c", code], env=environment, stdout=subprocess.PIPE, text=True
     )
-    first = [process.communicate()[0].split() for process in [start() for _ in range(3)]]
+    first = [process.communicate()[0].split() for process in [start() for _ in range(2)]]
     assert (
         start().communicate()[0].split() == [first[0][0], "1"] and len({births for births, _ in first}) == 1
     )

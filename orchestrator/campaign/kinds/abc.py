@@ -10,9 +10,9 @@ from orchestrator.campaign.kinds.base import (
     StageSettings,
     check_matched_values,
 )
-from orchestrator.campaign.settings import Count, KeyProblem, Positive, as_list
+from orchestrator.campaign.settings import Count, Positive, as_list
 from orchestrator.campaign.source import Function, SourceError, locate
-from orchestrator.errors import suggest
+from orchestrator.errors import KeyProblem, suggest
 from orchestrator.store.forms import Form
 
 if TYPE_CHECKING:

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from orchestrator import limits
-from orchestrator.campaign.settings import KeyProblem, Settings, as_list
+from orchestrator.campaign.settings import Settings, as_list
+from orchestrator.errors import KeyProblem
 from orchestrator.store.forms import Form
 
 if TYPE_CHECKING:

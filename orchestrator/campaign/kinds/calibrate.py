@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from orchestrator.campaign.kinds.base import Method, Names, Quantiles, StageSettings
-from orchestrator.campaign.settings import KeyProblem, as_label
-from orchestrator.errors import suggest
+from orchestrator.campaign.settings import as_label
+from orchestrator.errors import KeyProblem, suggest
 
 if TYPE_CHECKING:
     from orchestrator.campaign.campaign import Campaign

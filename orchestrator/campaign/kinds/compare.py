@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Self
 from pydantic import Field, model_validator
 
 from orchestrator.campaign.kinds.base import Commitments, Names, StageSettings
-from orchestrator.campaign.settings import Count, KeyProblem, Positive
-from orchestrator.errors import suggest
+from orchestrator.campaign.settings import Count, Positive
+from orchestrator.errors import KeyProblem, suggest
 from orchestrator.store.forms import Form
 
 if TYPE_CHECKING:

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Literal, Self
 from pydantic import model_validator
 
 from orchestrator.campaign.kinds.base import Commitments, StageSettings, check_batch_size
-from orchestrator.campaign.settings import Count, KeyProblem
+from orchestrator.campaign.settings import Count
+from orchestrator.errors import KeyProblem
 from orchestrator.tables.keys import TableKeys
 
 if TYPE_CHECKING:

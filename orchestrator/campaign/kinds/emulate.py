@@ -12,8 +12,8 @@ from orchestrator.campaign.kinds.base import (
     StageSettings,
     check_batch_size,
 )
-from orchestrator.campaign.settings import Count, KeyProblem, Transform
-from orchestrator.errors import suggest
+from orchestrator.campaign.settings import Count, Transform
+from orchestrator.errors import KeyProblem, suggest
 from orchestrator.store.forms import Form
 
 if TYPE_CHECKING:

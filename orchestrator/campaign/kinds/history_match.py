@@ -12,7 +12,8 @@ from orchestrator.campaign.kinds.base import (
     check_batch_size,
     check_matched_values,
 )
-from orchestrator.campaign.settings import Count, KeyProblem, Positive, as_list
+from orchestrator.campaign.settings import Count, Positive, as_list
+from orchestrator.errors import KeyProblem
 
 if TYPE_CHECKING:
     from orchestrator.campaign.campaign import Campaign
