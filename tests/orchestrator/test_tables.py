@@ -40,7 +40,7 @@ def target(project, content, keys=""):
         CLEAN.replace(",", "\t").encode("utf-16"),
         CLEAN.encode("utf-16-be"),
         CLEAN.replace("\n", "\r"),
-        gzip.compress(CLEAN.encode()),
+        gzip.compress(CLEAN.encode(), mtime=0),
         "Bevölkerung\n\nAGE ; Value\n0\u20134;1.234,5\n;\n5\u20139;-20\n10+;1.000.000\n".encode("cp1252"),
         'age,value\n0-4,"1,234.5"\n5-9,\u221220\n10+,"1,000,000"\nTotal,1\nSource: a census\n',
         "sep=|\nvalue|age\n1 234.5|0 - 4\n(20)|5 to 9\n1e6|10+\n",
@@ -125,7 +125,7 @@ def test_rows_are_filtered_summed_and_put_on_the_models_clock(project):
     [
         ("", "has no data"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0" + bytes(range(256)), "not a table"),
-        (gzip.compress(CLEAN.encode())[:-9], "incomplete gzip"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "incomplete gzip"),
         (CLEAN.replace("-20", "2O"), "line 3, column 'value': '2O' is not a number"),
         (CLEAN.replace("1234.5", "1,234.5"), "line 2: there are more cells"),
     ],

@@ -1,0 +1,59 @@
+"""The manual's commands, links and keys."""
+
+import os
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from orchestrator.campaign.kinds import STAGE_KINDS
+from orchestrator.campaign.load import load_campaign
+from orchestrator.campaign.parameters import Parameter
+from orchestrator.campaign.simulator import RivalSettings
+from orchestrator.campaign.targets import TargetSettings
+from orchestrator.cluster.site import SiteSettings
+from tests.helpers import ROOT, SWELL, needs
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(f"^```{language}\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S)
+
+
+def test_the_tutorial_takes_an_r_model_to_a_report(tmp_path):
+    needs(shutil.which("Rscript"), "Rscript")
+    environment = os.environ | {
+        "PATH": f"{Path(SWELL).parent}:{os.environ['PATH']}",
+        "R_DEFAULT_PACKAGES": "stats,utils",
+    }
+    script = "".join(blocks("docs/tutorial.md", "sh"))
+    done = subprocess.run(["bash", "-ec", script], cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    posterior = pd.read_csv(tmp_path / "posterior.csv")
+    for name, truth in (("contacts", 1.0), ("recovery", 0.3)):
+        assert abs(posterior[name].mean() - truth) < 2 * posterior[name].std() < 0.3 * truth
+    assert "posterior (calibrate)" in (tmp_path / "results/report.html").read_text()
+
+
+def test_the_reference_campaign_is_valid(project):
+    project.write("campaign.toml", blocks("docs/campaign.md", "toml")[0])
+    assert list(load_campaign(project.folder).stages) == ["explore", "match"]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+        assert not anchor or anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_every_key_is_described():
+    text = "".join(path.read_text() for path in (*PAGES, ROOT / "slurm/general.toml"))
+    tables = (*STAGE_KINDS.values(), Parameter, RivalSettings, TargetSettings, SiteSettings)
+    keys = {field.alias or name for table in tables for name, field in table.model_fields.items()}
+    assert not [key for key in keys if not re.search(rf"`{key}`|\b{key} = ", text)]
