@@ -19,8 +19,8 @@ from emulation.arrays import Flags, Floats, Ints
 from emulation.fields import FieldEmulator
 from emulation.space import Space
 
-# A discrepancy's size, in its output's spread over the design, has a half-t prior with this scale.
-_SIZE_SCALE, _SIZE_FREEDOM = 0.5, 3.0
+# A discrepancy's size has a half-t prior. The heavy tail lets the data overrule a small scale.
+_SIZE_FREEDOM = 2.0
 _LOG_SCALE_SD = 1.0
 
 
@@ -112,7 +112,7 @@ class Calibration:
         return np.column_stack(
             [
                 *columns,
-                np.log(_SIZE_SCALE * np.abs(rng.standard_t(_SIZE_FREEDOM, (count, len(self.discrepancies))))),
+                np.log(np.abs(rng.standard_t(_SIZE_FREEDOM, (count, len(self.discrepancies))))),
             ]
         )
 
@@ -121,9 +121,9 @@ class Calibration:
         total = latent.log_prior(self.free, unknowns[:, : self.free.dimension]) - 0.5 * np.square(
             np.log(scale) / _LOG_SCALE_SD
         )
-        total += (
-            np.log(sizes) - (_SIZE_FREEDOM + 1) / 2 * np.log1p(np.square(sizes / _SIZE_SCALE) / _SIZE_FREEDOM)
-        ).sum(axis=1)
+        total += (np.log(sizes) - (_SIZE_FREEDOM + 1) / 2 * np.log1p(np.square(sizes) / _SIZE_FREEDOM)).sum(
+            axis=1
+        )
         if quantile is not None:
             total[(quantile <= 0) | (quantile >= 1)] = -np.inf
         if self.allows and (inside := np.flatnonzero(np.isfinite(total))).size:

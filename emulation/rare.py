@@ -92,8 +92,10 @@ def _spread(
             hops = rng.random(len(moving)) < _HOP_SHARE
             lengths = np.where(hops, 1.0, stride * np.exp(0.4 * rng.standard_normal(len(moving))))
             steps = points[rng.choice(still, len(moving))] - points[rng.choice(still, len(moving))]
-            # A little noise frees a population that has shrunk to fewer points than inputs.
-            steps += 1e-3 * (points[still].std(axis=0) + 1e-6) * rng.standard_normal(steps.shape)
+            # Noise frees a population that has shrunk to fewer points than inputs. Its size varies, so that
+            # most moves stay within however thin a sheet.
+            noise = 1e-2 * rng.random((len(moving), 1)) ** 30
+            steps += noise * (points[still].std(axis=0) + 1e-6) * rng.standard_normal(steps.shape)
             # Wrapping round keeps the proposal symmetric, and wastes none on inputs that do not matter.
             proposed = (points[moving] + lengths[:, None] * steps) % 1.0
             scored = score(proposed, level)

@@ -31,7 +31,9 @@ def test_the_tutorial_takes_an_r_model_to_a_report(tmp_path):
         "R_DEFAULT_PACKAGES": "stats,utils",
     }
     script = "".join(blocks("docs/tutorial.md", "sh"))
-    done = subprocess.run(["bash", "-ec", script], cwd=tmp_path, env=environment, capture_output=True, text=True)
+    done = subprocess.run(
+        ["bash", "-ec", script], cwd=tmp_path, env=environment, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stdout + done.stderr
     posterior = pd.read_csv(tmp_path / "posterior.csv")
     for name, truth in (("contacts", 1.0), ("recovery", 0.3)):

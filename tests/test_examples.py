@@ -117,7 +117,7 @@ def test_easterlins_rules_differ(project):
 
 @pytest.mark.parametrize(
     ("name", "truth"),
-    [("sir", {"beta": 1.2, "gamma": 0.4}), ("belief-ring", {"weight": 0.3, "threshold": 0.45})],
+    [("sir", {"beta": 1.2, "gamma": 0.4}), ("belief-ring", {"belief_weight": 0.3, "threshold": 0.45})],
 )
 def test_abc_finds_the_values_that_made_the_observations(project, name, truth):
     example(project, name).edit("particles = 500", "particles = 100")

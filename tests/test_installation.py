@@ -65,7 +65,7 @@ def test_plain_xarray_opens_the_results(project, tmp_path):
     project.simple().run()
     script = f"""
 import importlib.util, xarray
-assert not importlib.util.find_spec("orchestrator")
+assert not importlib.util.find_spec("emulation")
 print(float(xarray.open_datatree({str(project.store)!r})["a/runs"].y.sum()))
 """
     printed = call(environment_without_swell(tmp_path / "environment") / "python", "-c", script)

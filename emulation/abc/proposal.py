@@ -35,9 +35,9 @@ class Proposal:
         return cls(spaces, model_priors, np.full(len(spaces), 1 / len(spaces)), [None] * len(spaces))
 
     def following(self, models: Ints, points: Floats, weights: Floats) -> "Proposal":
-        shares = (1 - _EVEN_SHARE) * np.bincount(models, weights, len(self.spaces)) + _EVEN_SHARE / len(
-            self.spaces
-        )
+        # Neyman's allocation: a model whose weight rests on few particles gets more proposals.
+        spreads = np.sqrt(self.model_shares * np.bincount(models, weights**2, len(self.spaces)))
+        shares = (1 - _EVEN_SHARE) * spreads / spreads.sum() + _EVEN_SHARE / len(self.spaces)
         mixtures = [
             Mixture.around(points[models == m, : space.dimension], weights[models == m])
             for m, space in enumerate(self.spaces)

@@ -9,7 +9,6 @@ import faulthandler
 import mmap
 import os
 import signal
-import struct
 import sys
 import time
 import traceback
@@ -29,19 +28,24 @@ _PRINTED_CHARACTERS = 2000
 
 
 class Marker:
-    """Shared memory: the run in hand (-1 for none), when it began, and how much had been printed by then."""
+    """Shared memory: the run in hand (-1 for none), when it began, and how much had been printed by then.
 
-    layout = struct.Struct("qdq")
+    Each number is one store, and the row is written last and read first. So a reader never pairs a row with
+    an earlier time, which would pass for a timeout. (`struct.pack_into` would zero all three first.)
+    """
+
+    BYTES = 24
 
     def __init__(self, descriptor: int) -> None:
-        self._memory = mmap.mmap(descriptor, self.layout.size)
+        self._numbers = memoryview(mmap.mmap(descriptor, self.BYTES)).cast("q")
 
     def write(self, row: int, printed: int = 0) -> None:
-        self.layout.pack_into(self._memory, 0, row, time.monotonic(), printed)
+        self._numbers[2] = printed
+        self._numbers[1] = time.monotonic_ns()
+        self._numbers[0] = row
 
     def read(self) -> tuple[int, float, int]:
-        row, began, printed = self.layout.unpack_from(self._memory)
-        return row, began, printed
+        return self._numbers[0], self._numbers[1] / 1e9, self._numbers[2]
 
 
 def printed_since(descriptor: int, offset: int) -> str:

@@ -98,7 +98,7 @@ class ChildProcess:
         ours, theirs = socket.socketpair()
         with theirs, tempfile.TemporaryFile() as shared:
             theirs.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 4 * 2**20)
-            shared.truncate(Marker.layout.size)
+            shared.truncate(Marker.BYTES)
             self._marker = Marker(shared.fileno())
             self._marker.write(-1)
             descriptors = (theirs.fileno(), shared.fileno())

@@ -256,7 +256,7 @@ def _problem(context: StageContext, grids: list[Grid], spreads: Floats) -> Recor
         )
         arrays[f"discrepancy.{number}"] = np.zeros((sum(counts), factor.shape[1]))
         arrays[f"discrepancy.{number}"][np.repeat([each == key for each in keys], counts)] = (
-            spreads[own].mean() * factor
+            settings.discrepancy_size * spreads[own].mean() * factor
         )
     return Record({"estimates_scale": settings.estimate_error and bool(arrays["error"].any())}, arrays)
 

@@ -68,11 +68,8 @@ def _write_forecast(
         simulated.shape[1], errors["discrepancy_mean"][0] * (np.ptp(errors["discrepancy_mean"]) == 0)
     )
     shift[grid.observed] = errors["discrepancy_mean"]
-    total, used, rng = (
-        simulated + discrepancy + shift,
-        grid.is_used(context.settings.until),
-        np.random.default_rng(context.seed(group)),
-    )
+    simulated, total = (_never_falling(grid, each) for each in (simulated, simulated + discrepancy + shift))
+    used, rng = grid.is_used(context.settings.until), np.random.default_rng(context.seed(group))
     parts = {
         "emulator": grid.natural(simulated),
         "discrepancy": grid.natural(total) - grid.natural(simulated),
@@ -137,6 +134,13 @@ def _write_forecast(
             f"{in_bounds:.0%}."
         )
     write_dataset(context.results, f"{context.name}/{group}", variables, attributes)
+
+
+def _never_falling(grid: Grid, draws: Floats) -> Floats:
+    if not grid.target.settings.is_cumulative or "time" not in grid.labels:
+        return draws
+    along = 1 + list(grid.labels).index("time")
+    return np.maximum.accumulate(draws.reshape(-1, *grid.shape), axis=along).reshape(draws.shape)
 
 
 def _derived(grid: Grid, draws: Floats) -> dict[str, Array]:

@@ -36,12 +36,12 @@ class ZarrImage:
     """The files of one zarr group, by their path within it."""
 
     def __init__(self, files: dict[str, bytes] | None = None) -> None:
-        from zarr.core.buffer import default_buffer_prototype
-        from zarr.storage import MemoryStore
+        # The package itself: threads that start from its submodules can meet it half imported.
+        import zarr
 
-        buffer = default_buffer_prototype().buffer
+        buffer = zarr.core.buffer.default_buffer_prototype().buffer
         self._buffers = {name: buffer.from_bytes(data) for name, data in (files or {}).items()}
-        self._store = MemoryStore(self._buffers)
+        self._store = zarr.storage.MemoryStore(self._buffers)
 
     def files(self) -> dict[str, bytes]:
         return {name: buffer.to_bytes() for name, buffer in self._buffers.items()}
@@ -70,7 +70,10 @@ class ZarrImage:
             chunks=tuple(max(1, size) for size in chunks),
             dtype=dtype,
             fill_value=np.nan if np.dtype(dtype).kind == "f" else None,
-            compressors=[BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"), Crc32cCodec()],
+            compressors=[
+                BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"),
+                Crc32cCodec(),
+            ],
             chunk_key_encoding={"name": "default", "separator": "."},
             dimension_names=dims,
             attributes=attributes,

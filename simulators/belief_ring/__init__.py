@@ -10,7 +10,7 @@ from simulators.settings import require, with_defaults
 
 
 class Parameters(NamedTuple):
-    weight: float = 0.5
+    belief_weight: float = 0.5
     threshold: float = 0.5
     susceptibility_a: float = 2.0
     susceptibility_b: float = 2.0
@@ -33,7 +33,8 @@ def simulate(params: Mapping[str, Any], rng: np.random.Generator) -> dict[str, A
 @mechanism
 def decide(p: Parameters, belief: Array, desire: Array, acts: Array) -> None:
     for agent in range(len(acts)):
-        acts[agent] = p.weight * belief[agent] + (1 - p.weight) * desire[agent] > p.threshold
+        intention = p.belief_weight * belief[agent] + (1 - p.belief_weight) * desire[agent]
+        acts[agent] = intention > p.threshold
 
 
 @mechanism

@@ -44,7 +44,9 @@ def calibration(emulator, values, cells=range(20), **keys):
     )  # fmt: skip
 
 
-def draw(posterior, rng):
+def draw(posterior):
+    """With a generator of its own: rounding sends a sampler another way, and must not change the problems."""
+    rng = np.random.default_rng(0)
     rough = sampling.anneal(posterior, posterior.draw_prior(300, rng), rng)
     return sampling.walk(posterior, rough[:64], rough, 8, rng)[2::2].reshape(-1, rough.shape[1])
 
@@ -121,11 +123,11 @@ def test_the_likelihood_is_the_plain_normal_density(growth_emulator):
     np.testing.assert_allclose(posterior.log_likelihood(unknowns) - 2 * np.log(2 * np.pi), plain, atol=1e-4)
 
 
-def test_over_100_twins_90_percent_intervals_hold_the_truth(growth_emulator):
+def test_over_200_twins_90_percent_intervals_hold_the_truth(growth_emulator):
     rng, held, widths = np.random.default_rng(4), [], []
-    for truth in rng.random((100, 2)):
+    for truth in rng.random((200, 2)):
         posterior = calibration(growth_emulator, rng.normal(growth(truth[None], rng)[0], 0.03))
-        low, high = np.quantile(posterior.unpack(draw(posterior, rng))[0], [0.05, 0.95], axis=0)
+        low, high = np.quantile(posterior.unpack(draw(posterior))[0], [0.05, 0.95], axis=0)
         held.append((low < truth) & (truth < high)), widths.append(high - low)
     print("NOTE", np.mean(held, axis=0), np.mean(widths, axis=0))
     assert (np.abs(np.mean(held, axis=0) - 0.9) <= 0.06 + 1e-9).all() and np.mean(widths) < 0.2
@@ -133,9 +135,11 @@ def test_over_100_twins_90_percent_intervals_hold_the_truth(growth_emulator):
 
 def test_the_discrepancy_restores_the_coverage_that_a_bias_takes(growth_emulator):
     covered = {}
-    for kind in ("none", "gp", "kernel"):
+    # The kernels' length gives the planted bias's own smoothness. Its sd is 0.11: a prior scale of 0.15
+    # expects that much, and the default, a tenth of the curves' spread, is 0.03.
+    for kind, length, size in (("none", 0, 0), ("gp", 0.3, 0.15), ("kernel", 0.18, 0.15), ("gp", 0.3, 0.03)):
         rng, shares = np.random.default_rng(5), []
-        factors = [] if kind == "none" else [0.3 * discrepancy_factor(kind, TIMES[:, None], 0.3)]
+        factors = [] if kind == "none" else [size * discrepancy_factor(kind, TIMES[:, None], length)]
         for truth in rng.uniform(0.2, 0.8, (20, 2)):
             bias = 0.07 * np.cos(rng.normal(0, 4, (5, 1)) * TIMES + rng.uniform(0, 2 * np.pi, (5, 1))).sum(
                 axis=0
@@ -144,11 +148,12 @@ def test_the_discrepancy_restores_the_coverage_that_a_bias_takes(growth_emulator
             posterior = calibration(
                 growth_emulator, rng.normal(reality[:12], 0.03), range(12), discrepancies=factors
             )
-            low, high = np.quantile(sum(posterior.forecast(draw(posterior, rng), rng)), [0.05, 0.95], axis=0)
+            low, high = np.quantile(sum(posterior.forecast(draw(posterior), rng)), [0.05, 0.95], axis=0)
             shares.append(((low < reality) & (reality < high))[12:].mean())
-        covered[kind] = np.mean(shares)
+        covered[kind, size] = np.mean(shares)
     print("NOTE", covered)
-    assert covered["none"] < 0.5 and min(covered["gp"], covered["kernel"]) > 0.8
+    assert covered["none", 0] < 0.5 and min(covered["gp", 0.15], covered["kernel", 0.15]) > 0.8
+    assert covered["gp", 0.03] > 2 * covered["none", 0]
 
 
 @given(st.lists(st.integers(1, 500), min_size=1, max_size=6))

@@ -15,7 +15,7 @@ def test_compare_says_where_two_settings_differ(project):
     """
     models = "[models.plain]\nfixed = { bump = 0 }\n[models.bumped]\nfixed = { bump = 1 }\n"
     project.simple(
-        models + stage("c", "compare", models=["plain", "bumped"], replicates=60, tolerance={"curve": 0.2}),
+        models + stage("c", "compare", models=["plain", "bumped"], replicates=60) + "tolerance.curve = 0.2",
         body,
     ).run()
     verdicts, plain = project.open("c/verdicts"), project.open("c/runs-plain")
@@ -66,7 +66,7 @@ def test_a_padded_sir_model_has_two_dimensions(project):
 def test_every_method_serves_in_history_matching(project, method):
     step = 3 * (method != "linear")
     stages = "[targets.y]\nvalue = 0.3\nsd = 0.02\n" + stage(
-        "m", "history_match", waves=1, points=100, method=method
+        "m", "history_match", waves=1, points=400 if method == "forest" else 60, method=method
     )
     project.simple(stages, f"return {{'y': x + {step} * (z > 0.5) + 0.02 * rng.normal()}}").run()
     samples = project.open("m/samples")

@@ -3,6 +3,8 @@ import os
 import resource
 import shutil
 import signal
+import subprocess
+import sys
 import time
 from dataclasses import asdict, replace
 
@@ -152,3 +154,13 @@ def test_a_newer_format_is_refused(project):
         with pytest.raises(InputError, match=r"format version 99.*Upgrade"):
             action()
     assert project.tree().attrs["format_version"] == 99
+
+
+def test_threads_may_be_the_first_to_need_zarr_together():
+    script = """
+from concurrent.futures import ThreadPoolExecutor
+from orchestrator.store.zarr_codec import ZarrImage
+print(list(ThreadPoolExecutor(8).map(lambda _: ZarrImage().files(), range(8))))
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.stdout.strip() == str([{}] * 8), done.stderr

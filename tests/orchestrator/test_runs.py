@@ -1,4 +1,8 @@
 import random
+import subprocess
+import sys
+import tempfile
+import time
 
 import numpy as np
 import pytest
@@ -7,6 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from orchestrator.errors import InputError, SwellError
+from orchestrator.execution.child import Marker
 from orchestrator.store.plan import run_seeds, seed_key
 from tests.helpers import assert_same_results, stage
 
@@ -211,3 +216,19 @@ def test_a_model_edited_in_mid_campaign_is_not_mixed_in(project):
     body = "if x > 0.5:\n    open('model.py', 'a').write('# edited\\n'); os._exit(1)"
     with pytest.raises(SwellError, match="changed while the campaign ran"):
         project.simple(body=body).run()
+
+
+def test_a_busy_childs_marker_never_shows_an_old_time():
+    """That would be taken for a timeout."""
+    writer = "import sys\nfrom orchestrator.execution.child import Marker\nm = Marker(int(sys.argv[1]))\n"
+    writer += "for row in range(2_000_000): m.write(row)"
+    with tempfile.TemporaryFile() as shared:
+        shared.truncate(Marker.BYTES)
+        marker, start = Marker(shared.fileno()), time.monotonic()
+        marker.write(-1)
+        child = subprocess.Popen(
+            [sys.executable, "-c", writer, str(shared.fileno())], pass_fds=[shared.fileno()]
+        )
+        while child.poll() is None:
+            assert min(marker.read()[1] for _ in range(1000)) >= start
+        assert marker.read()[0] == 1_999_999

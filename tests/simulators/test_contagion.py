@@ -60,7 +60,7 @@ def test_the_belief_ring_follows_its_rules_agent_by_agent():
         acts = 1.0 * (0.3 * belief + 0.7 * desire > 0.45)
         desire = (1 - susceptibility) * desire + susceptibility * (np.roll(acts, 1) + np.roll(acts, -1)) / 2
         expected.append(acts.mean())
-    run = belief_ring.simulate({"weight": 0.3, "threshold": 0.45, "agents": 30}, rng(0))
+    run = belief_ring.simulate({"belief_weight": 0.3, "threshold": 0.45, "agents": 30}, rng(0))
     np.testing.assert_allclose(run["prevalence"], expected)
 
 

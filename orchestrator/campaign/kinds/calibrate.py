@@ -27,6 +27,7 @@ class CalibrateSettings(StageSettings):
     method: Method = "gp"
     discrepancy: Annotated[Literal["none", "gp", "kernel"], BeforeValidator(_discrepancy)] = "none"
     discrepancy_length: Annotated[float, Field(ge=0.05, le=10)] = 0.3
+    discrepancy_size: Annotated[float, Field(gt=0, le=100)] = 0.1
     estimate_error: bool = False
     controls: list[str] = []
     until: Annotated[Any, AfterValidator(as_label)] = None
