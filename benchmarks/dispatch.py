@@ -53,7 +53,7 @@ def no_op_runs(folder: Path) -> Figures:
 
 
 def busy_share(folder: Path) -> Figures:
-    for seconds, runs, least in ((0.02, 3000, 0.9), (1, 60, 0.97)):
+    for seconds, runs, least in ((0.02, 4000, 0.9), (1, 120, 0.97)):
         swell("run", own := campaign(folder / str(runs), runs, f"seconds = {seconds}"), "--workers", 2)
         yield Figure(f"with {seconds} s runs", runs * seconds / 2 / main_seconds(own), least)
     for name in ("libensemble", "dask"):
@@ -63,11 +63,13 @@ def busy_share(folder: Path) -> Figures:
 
 
 def many_slots(folder: Path) -> Figures:
-    """128 slots on the throw-away cluster, and the driver's processor time for each task."""
+    """128 slots on the throw-away cluster, and the driver's processor time for each run."""
     cluster, runs = folder / "slurm", 128 * 30
+    # munged insists that all can reach its socket.
+    folder.chmod(0o711)
     subprocess.run(
         [ROOT / "slurm/mini-slurm", "up", cluster],
-        env=os.environ | {"MINI_CPUS": "64"},
+        env=os.environ | {"MINI_CPUS": "64", "MINI_MEM_MB": "64000"},
         check=True,
         stdout=subprocess.DEVNULL,
     )
@@ -86,7 +88,7 @@ def many_slots(folder: Path) -> Figures:
     finally:
         subprocess.run([ROOT / "slurm/mini-slurm", "down", cluster], check=True)
     yield Figure("busy share with 2 s runs", runs * 2 / 128 / main_seconds(own), 0.9)
-    yield Figure("driver and scheduler, CPU ms a task", 1000 * (spent[1] - spent[0]) / runs)
+    yield Figure("driver and scheduler, CPU ms a run", 1000 * (spent[1] - spent[0]) / runs)
 
 
 def a_million_runs(folder: Path) -> Figures:

@@ -30,18 +30,16 @@ def het7(folder: Path) -> Figures:
     their_predicting, theirs = min(
         (cpu_seconds(lambda: rival.predict(fresh)) for _ in range(5)), key=lambda each: each[0]
     )
-    variance, noisiest = ours.variance + ours.noise, np.argsort(problems.het7_sd(fresh))[-1000:]
-    yield Figure("log score", problems.log_score(truth, ours.mean, variance), -1.345)
-    yield Figure(
-        "hetGPy: log score", problems.log_score(truth, theirs["mean"], theirs["sd2"] + theirs["nugs"])
-    )
-    for where, rows in (("", slice(None)), (" in the noisiest fifth", noisiest)):
-        yield Figure(
-            f"95% coverage{where}",
-            problems.coverage(truth[rows], ours.mean[rows], variance[rows]),
-            0.93,
-            0.97,
-        )
+    score, covered, in_noisiest = np.mean([problems.het7_scores(seed) for seed in range(5)], axis=0)
+    yield Figure("log score, mean of 5 data sets", score, -1.345)
+    yield Figure("95% coverage", covered, 0.93, 0.97)
+    yield Figure("95% coverage in the noisiest fifth", in_noisiest, 0.93, 0.97)
+    for name, mean, variance in (
+        ("Swell", ours.mean, ours.variance + ours.noise),
+        ("hetGPy", theirs["mean"], theirs["sd2"] + theirs["nugs"]),
+        ("the truth", problems.het7_mean(fresh), problems.het7_sd(fresh) ** 2),
+    ):
+        yield Figure(f"log score on the first data set, {name}", problems.log_score(truth, mean, variance))
     yield Figure("fit, CPU s", fitting)
     yield Figure("fit, times as fast as hetGPy", their_fitting / fitting, 15)
     yield Figure("predictions a CPU s", len(fresh) / predicting)

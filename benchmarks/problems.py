@@ -10,6 +10,7 @@ import numpy as np
 from scipy.stats import qmc
 
 import orchestrator
+from emulation import fit_gp
 from orchestrator.campaign.load import load_campaign
 from orchestrator.campaign.quantities import observations, quantities_of
 from orchestrator.stages.training import form_of
@@ -45,6 +46,14 @@ def coverage(y, mean, variance, z=1.959964):
     return float(np.mean(np.abs(y - mean) <= z * np.sqrt(variance)))
 
 
+def het7_scores(seed):
+    """The log score, and 95% coverage overall and in the noisiest fifth."""
+    training, (x, y) = het7(seed)
+    prediction, noisiest = fit_gp(*training).predict(x), np.argsort(het7_sd(x))[-len(x) // 5 :]
+    columns = np.array([y, prediction.mean, prediction.variance + prediction.noise])
+    return log_score(*columns), coverage(*columns), coverage(*columns[:, noisiest])
+
+
 CURVE57_TRUTH = np.array([0.6, 0.4, 0.55, 0.3, 0.7, 0.45])
 
 
@@ -60,7 +69,6 @@ def ishigami(x):
 
 def curve57_wave(seed=0):
     """The first wave on curve57: 500 runs, and targets at five times."""
-    from emulation import fit_gp
     from emulation.implausibility import Observations, Rule, Wave
     from emulation.wave_review import cuts
 

@@ -67,6 +67,12 @@ class SmoothEmulator(Emulator, Protocol):
     def residual_freedom(self) -> int: ...
 
 
+def bracket(emulator: Emulator, x: Floats) -> tuple[Prediction, Floats]:
+    """As `predict_roughly`, with the most that the mean is off: some emulators have a yet cheaper mean."""
+    own = getattr(emulator, "bracket", None)
+    return own(x) if own else (emulator.predict_roughly(x), np.zeros(len(x)))
+
+
 def restore(state: State) -> Emulator:
     emulator: Emulator = importlib.import_module(_MODULES[str(state["kind"])]).from_state(state)
     return emulator

@@ -41,10 +41,17 @@ class GaussianProcess:
         """At x (points, inputs): `.mean`, `.variance` (of that mean) and `.noise` (variance from run
         to run).
         """
-        return self._predict(x, "exact")
+        unit = self._box.to_unit(x)
+        return self._in_units(unit, *self._surface.predict(unit))
 
     def predict_roughly(self, x: Floats) -> Prediction:
-        return self._predict(x, "bound")
+        unit = self._box.to_unit(x)
+        return self._in_units(unit, *self._surface.predict(unit, "bound"))
+
+    def bracket(self, x: Floats) -> tuple[Prediction, Floats]:
+        unit = self._box.to_unit(x)
+        mean, slack, spread = self._surface.bracket(unit)
+        return self._in_units(unit, mean, spread), self._spread * slack
 
     def covariance(self, x: Floats) -> Floats:
         return self._surface.covariance(self._box.to_unit(x)) * self._variance_unit
@@ -132,9 +139,7 @@ class GaussianProcess:
             else 3 * self._spread**2
         )
 
-    def _predict(self, x: ArrayLike, variance: str) -> Prediction:
-        unit = self._box.to_unit(x)
-        mean, spread = self._surface.predict(unit, variance)
+    def _in_units(self, unit: Floats, mean: Floats, spread: Floats) -> Prediction:
         return Prediction(
             self._centre + self._spread * mean,
             self._variance_unit * spread,

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from emulation.arrays import Flags, Floats, Ints
-from emulation.emulator import Emulator, Prediction
+from emulation.emulator import Emulator, Prediction, bracket
 
 # A point is avoided when the chance that its runs fail is above this, even one standard deviation down.
 FAILURE_CHANCE = 0.6
@@ -107,7 +107,7 @@ class Wave:
     def score(self, x: Floats, limit: float, exact: bool = True) -> Floats:
         """The combined implausibility where it is within `limit`, and something above `limit` elsewhere.
 
-        Most points are ruled out by one or two means and a bound on the variance. Unless `exact`, a point
+        Most points are ruled out by bounds on one or two means and variances. Unless `exact`, a point
         that would pass even with no emulator variance is also spared the exact one.
         """
         rows, tally = np.arange(len(x)), np.zeros(len(x))
@@ -116,9 +116,10 @@ class Wave:
         for index in self.order.tolist():
             if (emulator := self.emulators[index]) is None or not rows.size:
                 continue
-            gap, most_doubt, rest = self._terms(index, emulator.predict_roughly(x[rows]))
-            least = squared_ratio(gap, most_doubt + rest)
-            seen.append((index, emulator, rows, least, squared_ratio(gap, rest)))
+            rough, slack = bracket(emulator, x[rows])
+            gap, most_doubt, rest = self._terms(index, rough)
+            least = squared_ratio(np.maximum(np.abs(gap) - slack, 0), most_doubt + rest)
+            seen.append((index, emulator, rows, least, squared_ratio(np.abs(gap) + slack, rest)))
             tally = tally + (self._joint_scale * least if is_joint else least > limit**2)
             keep = tally <= limit**2 if is_joint else tally < self.rule.rank
             rows, tally = rows[keep], tally[keep]

@@ -7,7 +7,7 @@ approximation for many points predict
     variance = prior variance - |T r|^2 + |G (h - Q' r)|^2,   T and G lower triangular.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
@@ -25,6 +25,8 @@ from emulation.likelihood import JITTER, Hyper, Points, trend_factor
 EXACT_POINTS = 3000
 INDUCING_POINTS = 1500
 _BOUNDING_POINTS = 96
+# The slack is in units of the output's sd.
+_SKETCH_JITTER, _MOST_SLACK = 1e-9, 0.1
 _BLOCK_NUMBERS = 50_000
 _FEATURES = 1024
 
@@ -54,27 +56,35 @@ class Surface:
         """With `variance="bound"`, a cheap upper bound: the variance given only a few of the points."""
         posterior, hyper = self._posterior, self.hyper
         few, doubter = self._bounding if variance == "bound" else (None, posterior)
-        basis, z, centres = hyper.basis(x), self._scaled(x), self._scaled(posterior.centres)
+        basis, weights = hyper.basis(x), np.ascontiguousarray(posterior.projections[:, 0])
         mean, spread = basis @ posterior.coefficients, np.full(len(x), hyper.variance + hyper.nugget)
-        weights = np.ascontiguousarray(posterior.projections[:, 0])
-        size = max(128, _BLOCK_NUMBERS // max(1, len(weights)))
-        for start in range(0, len(x) if len(weights) else 0, size):
-            block = slice(start, start + size)
-            near = kernels.correlations(hyper.kernel, z[block], centres)
+        for block, near in self._blocks(x, posterior.centres):
             mean[block] += near @ weights
             if variance:
-                near = near if few is None else near.take(few, axis=1)
-                basis[block] -= near @ doubter.projections[:, 1:]
-                explained = blas.dtrmm(1.0, doubter.shrinkage, near.T, lower=True, overwrite_b=True).T
-                spread[block] -= np.vecdot(explained, explained)
-        if variance:
-            unexplained = basis @ doubter.trend_spread.T
-            floor = hyper.nugget + JITTER * hyper.variance
-            spread = np.maximum(spread, floor) + np.vecdot(unexplained, unexplained)
-            if few is not None:
-                # Room for rounding, so that the bound holds to the last bit.
-                spread = 1.001 * spread + 1e-7 * hyper.variance
-        return mean, spread
+                _condition_on(
+                    doubter, near if few is None else near.take(few, axis=1), basis[block], spread[block]
+                )
+        return mean, self._with_trend(spread, basis, doubter) if variance else spread
+
+    def bracket(self, x: Floats) -> tuple[Floats, Floats, Floats]:
+        """From a few of the points alone: a mean, the most that it is off, and a bound on the variance.
+
+        The mean's part r' weights is the covariance of f(x) with S = weights' f(centres). Given f at the few
+        points, what is left of that covariance is at most sd(f(x)) sd(S), by Cauchy and Schwarz.
+        """
+        if self._sketch is None:
+            mean, spread = self.predict(x, "bound")
+            return mean, np.zeros(len(x)), spread
+        (whiten, weights, rest), (_, doubter) = self._sketch, self._bounding
+        basis, spread = self.hyper.basis(x), np.full(len(x), self.hyper.variance + self.hyper.nugget)
+        mean, known = basis @ self._posterior.coefficients, np.zeros(len(x))
+        for block, near in self._blocks(x, doubter.centres):
+            whitened = blas.dtrmm(1.0, whiten, near.T, lower=True).T
+            mean[block] += whitened @ weights
+            known[block] = np.vecdot(whitened, whitened)
+            _condition_on(doubter, near, basis[block], spread[block])
+        slack = rest * np.sqrt(np.maximum(1 - known, 0) + _SKETCH_JITTER)
+        return mean, slack, self._with_trend(spread, basis, doubter)
 
     def covariance(self, x: Floats) -> Floats:
         posterior, near = self._posterior, self._correlations(x, self._posterior.centres)
@@ -156,6 +166,37 @@ class Surface:
         few = np.sort(spread_out(self._scaled(x), _BOUNDING_POINTS))
         return few, Surface(Points(x[few], y[few], noise[few]), self.hyper)._posterior
 
+    @cached_property
+    def _sketch(self) -> tuple[Floats, Floats, float] | None:
+        """For `bracket`: the few points' whitening, their weights, and sd(S). None if it is too loose."""
+        few, x, weights = self._bounding[0], self.points.x, self._posterior.projections[:, 0]
+        if few is None:
+            return None
+        near = self._correlations(x, x)
+        factor = _cholesky(near[np.ix_(few, few)] + _SKETCH_JITTER * np.eye(len(few)))
+        whiten = np.asfortranarray(solve_triangular(factor, np.eye(len(few)), lower=True))
+        whitened = whiten @ near[few]
+        kept, rounding = whitened @ weights, 1e-13 * np.abs(weights).sum() ** 2
+        rest = float(np.sqrt(max(weights @ near @ weights - kept @ kept, 0) + rounding))
+        usual_slack = rest * np.sqrt(max(1 - np.square(whitened).sum() / len(x), 0))
+        return (whiten, kept, rest) if usual_slack < _MOST_SLACK else None
+
+    def _blocks(self, x: Floats, centres: Floats) -> Iterator[tuple[slice, Floats]]:
+        """Correlations with the centres, in blocks that stay in the cache."""
+        z, centres = self._scaled(x), self._scaled(centres)
+        size = max(128, _BLOCK_NUMBERS // max(1, len(centres)))
+        for start in range(0, len(x) if len(centres) else 0, size):
+            block = slice(start, start + size)
+            yield block, kernels.correlations(self.hyper.kernel, z[block], centres)
+
+    def _with_trend(self, spread: Floats, basis: Floats, doubter: _Posterior) -> Floats:
+        hyper, unexplained = self.hyper, basis @ doubter.trend_spread.T
+        spread = np.maximum(spread, hyper.nugget + JITTER * hyper.variance) + np.vecdot(
+            unexplained, unexplained
+        )
+        # A bound gets room for rounding, so that it holds to the last bit.
+        return np.asarray(spread if doubter is self._posterior else 1.001 * spread + 1e-7 * hyper.variance)
+
     def _scaled(self, x: Floats) -> Floats:
         return (x - 0.5) / self.hyper.scales
 
@@ -233,6 +274,13 @@ class Surface:
         # lower triangular.
         kept = _cholesky((eye - narrow.T @ narrow)[::-1, ::-1])[::-1, ::-1].T
         return centres, solved, projected, kept @ whiten, inverse_diagonal
+
+
+def _condition_on(posterior: _Posterior, near: Floats, basis: Floats, spread: Floats) -> None:
+    """In place, and `near` is overwritten."""
+    basis -= near @ posterior.projections[:, 1:]
+    explained = blas.dtrmm(1.0, posterior.shrinkage, near.T, lower=True, overwrite_b=True).T
+    spread -= np.vecdot(explained, explained)
 
 
 def _cholesky(matrix: Floats) -> Floats:

@@ -21,7 +21,7 @@ from orchestrator.cluster.dask_settings import ADDRESS_FILE, HTTP_ADDRESS, LOOPB
 from orchestrator.errors import SwellError
 
 JOB_START = "SWELL_JOB_START"
-_WATCH_SECONDS = 0.25
+_WATCH_SECONDS = 0.5
 _SESSION_CHECK_SECONDS = 5.0
 _FETCH_SECONDS = 3.0
 

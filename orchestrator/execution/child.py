@@ -22,7 +22,7 @@ from orchestrator.execution.spec import RunList
 from orchestrator.store.blocks import Status
 
 # Finished runs wait at most this long in the child, where a crash would lose them.
-_FLUSH_SECONDS = 0.015
+_FLUSH_SECONDS = 0.1
 _FLUSH_RUNS = 128
 _PRINTED_CHARACTERS = 2000
 

@@ -14,7 +14,7 @@ from orchestrator.execution.pace import Pace
 from orchestrator.execution.pool import Pool
 from orchestrator.execution.slots import Attempt
 from orchestrator.execution.spec import ModelSpec, RunList
-from orchestrator.execution.tasks import in_thread, simulate_piece, summarise_piece
+from orchestrator.execution.tasks import in_thread, simulate_pieces, summarise_piece
 from orchestrator.monitor import Activity
 from orchestrator.store import cube
 from orchestrator.store.batch import Batch
@@ -102,7 +102,7 @@ class BatchRun:
         census = self.census
         self._todo = deque([census.runs_to_make()])
         self._runs_left = len(self._todo[0])
-        self._simulating: dict[int, tuple[Path, Array]] = {}
+        self._simulating: dict[int, dict[str, Array]] = {}
         self._packing: dict[int, int] = {}
         self._awaited: dict[int, set[Path]] | None = None
         self._activity = Activity(self.batch.group, int(self.plan.planned.sum()))
@@ -116,25 +116,28 @@ class BatchRun:
                     self._sealed.add(self._packing.pop(ticket))
                     self._remove_packed_pieces()
                 else:
-                    self._receive(*self._simulating.pop(ticket), result)
+                    for (name, runs), attempt in zip(
+                        self._simulating.pop(ticket).items(), result, strict=True
+                    ):
+                        self._receive(self.batch.piece_path(name), runs, attempt)
 
     def _submit_runs(self) -> None:
         while self._runs_left:
             slots, longest = self.pool.slots, self.pace.longest
             if len(self._simulating) >= self.pace.tasks_in_flight(self._runs_left, slots):
                 return
-            if not self.pool.has_time_for(longest * (1 + (len(self._simulating) >= slots))):
-                return
-            runs = self._take(self.pace.task_size(self._runs_left, slots))
-            name = secrets.token_hex(8)
-            arguments = (
-                self.batch,
-                name,
-                self.spec,
-                run_list(self.plan, *np.divmod(runs, self.plan.replicates)),
+            size, count = (
+                each(self._runs_left, slots) for each in (self.pace.task_size, self.pace.pieces_a_task)
             )
-            ticket = self.pool.submit(simulate_piece, *arguments, longest, seconds=longest)
-            self._simulating[ticket] = (self.batch.piece_path(name), runs)
+            if not self.pool.has_time_for(count * longest * (1 + (len(self._simulating) >= slots))):
+                return
+            pieces = {secrets.token_hex(8): self._take(size) for _ in range(count)}
+            lists = {
+                name: run_list(self.plan, *np.divmod(runs, self.plan.replicates))
+                for name, runs in pieces.items()
+            }
+            ticket = self.pool.submit(simulate_pieces, self.batch, self.spec, lists, longest, seconds=longest)
+            self._simulating[ticket] = pieces
             self._activity.start_clock()
 
     def _take(self, count: int) -> Array:

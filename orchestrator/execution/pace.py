@@ -10,6 +10,7 @@ TASK_SECONDS = 1.0
 _SHORTEST_TASK_SECONDS = 0.04
 _PIECE_BYTES = 16 * 2**20
 _MOST_RUNS = 8192
+_MOST_PIECES = 6
 
 
 @dataclass
@@ -48,6 +49,13 @@ class Pace:
         by_memory = _PIECE_BYTES / max(1, self.bytes_per_run)
         size = min(TASK_SECONDS / self.seconds_per_run, tail, by_memory, 1 + 16 * self._runs_seen, _MOST_RUNS)
         return max(1, min(round(size), 8 * runs_left if open_ended else runs_left))
+
+    def pieces_a_task(self, runs_left: int, slots: int) -> int:
+        """Far from the end, a task has several such sizes' worth, and saves each by itself."""
+        size = self.task_size(runs_left, slots)
+        if self._runs_seen <= slots or size * self.seconds_per_run > 1.5 * TASK_SECONDS:
+            return 1
+        return max(1, min(_MOST_PIECES, runs_left // (4 * size * slots)))
 
     def tasks_in_flight(self, runs_left: int, slots: int) -> int:
         """Short tasks get a spare waiting at the worker. A long one could wait there while others idle."""

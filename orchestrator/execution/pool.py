@@ -16,7 +16,8 @@ from orchestrator.store.lease import Lease
 if TYPE_CHECKING:
     from distributed import Client, Future
 
-_TICK_SECONDS = 0.1
+# Every waking takes time from the runs on a small machine. Results and first workers are noticed sooner.
+_TICK_SECONDS, _STARTING_TICK_SECONDS = 0.5, 0.05
 # Dask itself runs a task again when its worker dies. This counts the times that Dask gave up.
 _RESUBMISSIONS = 3
 _UNKNOWN_TASK_SECONDS = 3.0
@@ -90,7 +91,9 @@ class Pool:
         self._tick()
         arrived = []
         try:
-            arrived.append(self._arrived.get(timeout=_TICK_SECONDS))
+            arrived.append(
+                self._arrived.get(timeout=_TICK_SECONDS if self._slots else _STARTING_TICK_SECONDS)
+            )
             while True:
                 arrived.append(self._arrived.get_nowait())
         except queue.Empty:

@@ -27,7 +27,7 @@ ONE_THREAD = {
 } | {"VECLIB_MAXIMUM_THREADS": "1"}
 # The order of a set of strings must not differ between processes.
 REPEATABLE = ONE_THREAD | {"PYTHONHASHSEED": "0"}
-_WATCH_SECONDS = 0.1
+_WATCH_SECONDS = 0.25
 # Checks that touch the shared file system, or read all of /proc.
 _SLOW_CHECK_SECONDS = 2.0
 _PRINTED_BYTES = 4 * 2**20
@@ -111,6 +111,7 @@ class ChildProcess:
                 process_group=self._guard.pid,
                 env=os.environ | REPEATABLE | {"PYTHONUNBUFFERED": "1"},
             )
+        self._watched = psutil.Process(self._process.pid)
         self._connection = Connection(ours.detach())
         self._readable = select.poll()
         self._readable.register(self._connection.fileno(), select.POLLIN)
@@ -147,9 +148,7 @@ class ChildProcess:
             return
         with contextlib.suppress(psutil.Error):
             # These may have left the process group.
-            for descendant in (
-                psutil.Process(self._process.pid).children(recursive=True) if self.alive else ()
-            ):
+            for descendant in self._watched.children(recursive=True) if self.alive else ():
                 with contextlib.suppress(psutil.Error):
                     descendant.kill()
         with contextlib.suppress(ProcessLookupError, PermissionError):
@@ -206,9 +205,8 @@ class ChildProcess:
 
     def _memory(self, with_descendants: bool) -> int:
         try:
-            process = psutil.Process(self._process.pid)
-            descendants = process.children(recursive=True) if with_descendants else ()
-            return int(sum(each.memory_info().rss for each in (process, *descendants)))
+            descendants = self._watched.children(recursive=True) if with_descendants else ()
+            return int(sum(each.memory_info().rss for each in (self._watched, *descendants)))
         except psutil.Error:
             return 0
 

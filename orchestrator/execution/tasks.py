@@ -72,7 +72,19 @@ def in_thread(slot: Slot, function: Callable[..., Any], *arguments: Any) -> Any:
     return function(*arguments)
 
 
-def simulate_piece(
+def simulate_pieces(
+    slot: Slot, batch: Batch, spec: ModelSpec, pieces: dict[str, RunList], longest: float
+) -> list[Attempt]:
+    """An attempt at each named piece. After one that is slow or cut short, the rest are handed back."""
+    attempts = []
+    for name, runs in pieces.items():
+        attempts.append(attempt := _simulate_piece(slot, batch, name, spec, runs, longest))
+        if attempt.done < len(runs) or attempt.seconds > LONGEST_TASK_SECONDS:
+            break
+    return attempts + [Attempt() for _ in range(len(pieces) - len(attempts))]
+
+
+def _simulate_piece(
     slot: Slot, batch: Batch, name: str, spec: ModelSpec, runs: RunList, longest: float
 ) -> Attempt:
     """Make runs and journal them. What comes back has the blocks without their values."""

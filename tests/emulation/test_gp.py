@@ -135,19 +135,8 @@ def test_ten_thousand_unique_points():
 
 
 def test_het7_scores_near_the_truth_and_covers_where_it_is_noisiest():
-    scores, covered, in_noisiest = [], [], []
-    for seed in range(5):
-        training, (x, y) = problems.het7(seed)
-        prediction = fit_gp(*training).predict(x)
-        variance, noisiest = (
-            prediction.variance + prediction.noise,
-            problems.het7_sd(x) > np.quantile(problems.het7_sd(x), 0.8),
-        )
-        scores.append(problems.log_score(y, prediction.mean, variance))
-        covered.append(problems.coverage(y, prediction.mean, variance))
-        in_noisiest.append(problems.coverage(y[noisiest], prediction.mean[noisiest], variance[noisiest]))
-    assert np.mean(scores) >= -1.345
-    assert 0.93 <= np.mean(covered) <= 0.97 and 0.93 <= np.mean(in_noisiest) <= 0.97
+    score, covered, in_noisiest = np.mean([problems.het7_scores(seed) for seed in range(5)], axis=0)
+    assert score >= -1.345 and 0.93 <= covered <= 0.97 and 0.93 <= in_noisiest <= 0.97
 
 
 def test_assemble_to_order_beats_the_published_score(reference_data):

@@ -84,6 +84,16 @@ def test_the_rough_variance_is_an_upper_bound():
     assert (rough.variance > exact.variance).all() and (rough.mean == exact.mean).all()
 
 
+@pytest.mark.parametrize(("low", "high"), [(0, 1), (-1, 2)])
+def test_the_cheap_mean_is_within_its_slack(low, high):
+    x, slacks = np.random.default_rng(0).uniform(low, high, (3000, 6)), []
+    for emulator in fitted_wave().emulators:
+        exact, (rough, slack) = emulator.predict(x), emulator.bracket(x)
+        assert (np.abs(rough.mean - exact.mean) <= slack).all() and (rough.variance > exact.variance).all()
+        slacks.append(slack.max())
+    assert max(slacks) > 0
+
+
 def test_a_point_must_survive_every_wave_and_memory_stays_flat():
     space = Space([Axis("a", -10, 10), Axis("b", -10, 10)])
     second = Wave([Known(1)], np.ones(1), np.arange(1), Observations(*np.zeros((5, 1))), Rule(1))
