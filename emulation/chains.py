@@ -10,9 +10,7 @@ LEAST_EFFECTIVE_SIZE = 100
 
 
 def convergence(draws: Floats) -> tuple[float, float]:
-    """R-hat and the effective sample size of `draws` (chains, steps). R-hat looks at location and at
-    spread.
-    """
+    """R-hat, of location and of spread, and the effective sample size of `draws` (chains, steps)."""
     half = draws.shape[1] // 2
     if half < 2 or not np.ptp(draws):
         return np.inf, 0.0

@@ -192,9 +192,7 @@ def _out_of_order(x: Floats, x_margin: Floats, y: Floats, y_margin: Floats) -> F
 
 
 def reconciled(findings: dict[str, Finding]) -> dict[str, Finding]:
-    """Models with equal means are equal under the identity map; models with different means differ in
-    distribution.
-    """
+    """Equal means are equal under the identity map, and different means make different distributions."""
     mean = findings["mean"]
     if mean.verdict == EQUIVALENT and findings["monotone"].verdict != EQUIVALENT:
         return findings | {"monotone": Finding(EQUIVALENT, mean.where, "rising")}

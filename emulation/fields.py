@@ -92,9 +92,7 @@ def quantile_rows(x: Floats, values: Floats, point: Ints, levels: Floats) -> tup
 
 @dataclass(frozen=True)
 class Moments:
-    """At some points: the `mean` (points, cells), and the `variance` and `noise` of each weight (points,
-    weights).
-    """
+    """The `mean` (points, cells), and each weight's `variance` and `noise` (points, weights)."""
 
     mean: Floats
     variance: Floats
@@ -131,9 +129,7 @@ class FieldEmulator:
     def moments(
         self, x: Floats, quantile: Floats | None = None, cells: Ints | slice = slice(None)
     ) -> Moments:
-        """Quantiles never cross: those fitted are sorted in each cell, and others lie on the lines between
-        them.
-        """
+        """Quantiles never cross: those fitted are sorted in each cell, and others are interpolated."""
         inputs = _with_levels(x, self.levels) if len(self.levels) else x
         parts = [component.predict(inputs) for component in self.components]
         weights, variance, noise = (

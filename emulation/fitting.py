@@ -94,9 +94,7 @@ def fit_failures(x: Floats, failed: Floats) -> State | None:
 def prepare_field(
     x: Floats, values: Floats, levels: Floats, scales: Floats | None = None
 ) -> tuple[Basis, Floats, Floats]:
-    """The basis, and the inputs and weights to fit its components to. Runs with a missing cell are
-    left out.
-    """
+    """The basis, and the inputs and weights for its components, from the runs that have every cell."""
     whole = np.isfinite(values).all(axis=1)
     x, values = x[whole], values[whole]
     point = np.unique(x, axis=0, return_inverse=True)[1].reshape(-1)

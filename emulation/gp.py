@@ -38,9 +38,7 @@ class GaussianProcess:
     _noise: Noise
 
     def predict(self, x: ArrayLike) -> Prediction:
-        """At x (points, inputs): `.mean`, `.variance` (of that mean) and `.noise` (variance from run
-        to run).
-        """
+        """At x (points, inputs): `.mean`, `.variance` (of that mean) and `.noise` (between runs)."""
         unit = self._box.to_unit(x)
         return self._in_units(unit, *self._surface.predict(unit))
 
@@ -70,9 +68,7 @@ class GaussianProcess:
         )
 
     def leave_groups_out(self, size: int) -> tuple[Floats, Floats] | None:
-        """Errors and their variances (groups, size), when each `size` points in a row are left out
-        together.
-        """
+        """Errors and their variances (groups, size), leaving out `size` points in a row at a time."""
         if not self._surface.is_exact:
             return None
         precision, groups = self._surface.precision_matrix(), len(self._surface.points.y) // size

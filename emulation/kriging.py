@@ -96,9 +96,7 @@ class Surface:
         return prior - explained @ explained.T + unexplained @ unexplained.T
 
     def leave_one_out(self) -> tuple[Floats, Floats]:
-        """Each y less its prediction from the others, and the variance of that, the y's own error
-        included.
-        """
+        """Each y less its prediction from the others, and its variance with the y's own error."""
         precision = np.maximum(self._posterior.precision, 1e-300)
         return self._posterior.dual / precision, 1 / precision
 

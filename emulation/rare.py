@@ -63,9 +63,7 @@ def descend(
 
 
 def pool_populations(populations: Sequence[RegionSample], rng: np.random.Generator) -> RegionSample:
-    """Independent populations as one sample. Each counts by the volume it found; their spread is
-    the error.
-    """
+    """Independent populations as one, each weighted by its volume. Their spread is the error."""
     volumes = np.array([population.volume for population in populations])
     if not volumes.any():
         return min(populations, key=lambda population: population.nearest_score)

@@ -44,9 +44,7 @@ class Indices:
 def analyse(
     emulator: SmoothEmulator, features: Callable[[Floats], Floats], inputs: int, rng: np.random.Generator
 ) -> tuple[Indices, Indices]:
-    """For the mean, and for the run-to-run variance. `features` maps the unit box to the emulator's
-    inputs.
-    """
+    """For the mean and for the noise. `features` maps the unit box to the emulator's inputs."""
     rows = min(_ROWS, max(256, 2 ** int(np.log2(_MOST_EVALUATIONS / (2 * inputs + 2)))))
     a, b = np.split(sobol(rows, 2 * inputs, rng), 2, axis=1)
     columns = np.eye(inputs, dtype=bool)

@@ -24,9 +24,7 @@ def side(planes: Floats, unit: Floats) -> Flags:
 
 
 def candidate_planes(surface: Surface, least: int) -> Iterator[Floats]:
-    """The best plane across one axis, then the best at any slant. Each leaves `least` points on
-    both sides.
-    """
+    """The best plane across one axis, then the best at any slant, with `least` points on each side."""
     x, y = surface.points.x, surface.points.y
     scan = _Scan(surface, y, least)
     yield max((scan.along(axis) for axis in np.eye(x.shape[1])), key=lambda found: found[0])[1]

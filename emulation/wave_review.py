@@ -10,9 +10,7 @@ from emulation.implausibility import Wave, squared_ratio
 
 @dataclass(frozen=True)
 class Cuts:
-    """Shares of the space that entered a wave: above the cutoff for each observation, and avoided as
-    failing.
-    """
+    """Shares of the entering space: above each observation's cutoff, and avoided as failing."""
 
     by_observation: Floats
     failing: float

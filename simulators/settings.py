@@ -8,9 +8,7 @@ Values = TypeVar("Values", bound=tuple[Any, ...])
 
 
 def with_defaults(kind: type[Values], params: Mapping[str, Any]) -> Values:
-    """`kind` is a NamedTuple with defaults. Each value takes its default's type, so that numba
-    compiles once.
-    """
+    """`kind` is a NamedTuple. Each value takes its default's type, so that numba compiles once."""
     defaults: dict[str, Any] = kind._field_defaults  # type: ignore[attr-defined]
     for name in params:
         if name not in defaults:

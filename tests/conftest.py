@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from orchestrator.cluster.dask_settings import SETTINGS
 from tests.helpers import ROOT, Project, needs
 from tests.quick_start import statistics_processes_kept
 
@@ -21,6 +22,7 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def client():
     """A real scheduler and worker on loopback, which spares most campaigns the start of their own."""
+    import dask
     from distributed import Client, LocalCluster
 
     addresses = {
@@ -30,6 +32,7 @@ def client():
     }
     with (
         statistics_processes_kept(),
+        dask.config.set(SETTINGS),
         LocalCluster(
             n_workers=1, threads_per_worker=2, processes=False, protocol="tcp://", **addresses
         ) as cluster,
@@ -86,6 +89,9 @@ def slurm(_slurm_folder, monkeypatch):
     subprocess.run(["scancel", f"--user={os.getuid()}"], check=True)
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The tests that wait for wall times go first, so that the others fill their idle minutes."""
-    items.sort(key=lambda item: item.get_closest_marker("waits") is None)
+    """Tests that wait for wall times share two processes, and long ones go early, so that no core idles."""
+    for number, item in enumerate(item for item in items if item.get_closest_marker("waits")):
+        item.add_marker(pytest.mark.xdist_group(f"waits{number % 2}"))
+    items.sort(key=lambda item: item.path.parent.name not in ("tests", "cluster"))

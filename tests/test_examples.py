@@ -60,36 +60,28 @@ def test_two_workers_and_two_slurm_jobs_give_the_same_results(new_project, slurm
     assert_same_results(local, remote)
 
 
-def test_the_truth_survives_in_twin_experiments(new_project):
+def test_the_truth_survives_in_twin_experiments(project):
+    """Each twin is a stage, and so has its own truth, designs and seeds."""
     compile_once("uk_microsim")
-    survived, volumes = 0, []
-    for seed in range(20):
-        project, rng = new_project(f"twin-{seed}"), np.random.default_rng(seed)
-        head = (examples()["uk-2011"] / "campaign.toml").read_text().partition("[targets.")[0]
-        head = head.replace("seed = 1", f"seed = {seed}").replace("10000 }", "3000 }")
-        project.write("campaign.toml", head + stage("m", "design", points=1))
-        campaign = load_campaign(project.folder)
-        truth = campaign.space.from_unit(rng.random((1, 5)))
-        people = uk_microsim.simulate(
-            dict(zip(campaign.space.names, truth[0], strict=True), agents=3000), rng
-        ).population[-1]
-        values = rng.normal([people[first : first + 20].sum() for first in (0, 20, 60)], 10).tolist()
-        target = (
-            f'[targets.population]\nselect = {{ time = 2011, age = ["0-19", "20-39", "60-79"] }}\n'
-            f"value = {values}\nsd = 10\n"
+    head = (examples()["uk-2011"] / "campaign.toml").read_text().partition("[targets.")[0]
+    project.write("campaign.toml", head.replace("10000 }", "1000 }") + stage("a", "design", points=1))
+    space, rng = load_campaign(project.folder).space, np.random.default_rng(0)
+    truths = {f"twin{number}": truth for number, truth in enumerate(space.from_unit(rng.random((20, 5))))}
+    for name, truth in truths.items():
+        run = uk_microsim.simulate(dict(zip(space.names, truth, strict=True), agents=1000), rng)
+        values = rng.normal([run.population[-1, first : first + 20].sum() for first in (0, 20, 60)], 4)
+        project.append(
+            f'[targets.{name}]\noutput = "population"\nvalue = {values.tolist()}\nsd = 4\n'
+            'select = { time = 2011, age = ["0-19", "20-39", "60-79"] }\n'
+            + stage(
+                name, "history_match", targets=[name], waves=2, points=40, replicates=3, candidates=10_000
+            )
         )
-        project.write(
-            "campaign.toml",
-            head
-            + target
-            + stage("m", "history_match", waves=2, points=40, replicates=3, candidates=20_000, samples=10),
-        )
-        project.run()
-        survivors = stored_survivors(campaign.results, campaign.space, "m")
-        survived += survivors.region.holds(truth)[0]
-        volumes.append(survivors.volume)
-    print("NOTE", survived, np.round(volumes, 3))
-    assert survived >= 18 and max(volumes) < 0.5
+    project.run()
+    found = [stored_survivors(load_campaign(project.folder).results, space, name) for name in truths]
+    survived = sum(each.region.holds(x[None])[0] for each, x in zip(found, truths.values(), strict=True))
+    print("NOTE", survived, [each.volume for each in found])
+    assert survived >= 18 and max(each.volume for each in found) < 0.5
 
 
 def test_the_wedding_ring_has_two_parameters_that_matter_and_two_regimes(project):

@@ -40,9 +40,7 @@ def distances(kind: str, summaries: Floats, low: Floats, high: Floats, scales: F
 
 
 def spreads(summaries: Floats) -> Floats:
-    """Each summary's median absolute deviation, or its standard deviation if it is mostly one value;
-    else 0.
-    """
+    """Each summary's median absolute deviation; its sd if it is mostly one value; or else 0."""
     finite = summaries[np.isfinite(summaries).all(axis=1)]
     if not len(finite):
         return np.zeros(summaries.shape[1])

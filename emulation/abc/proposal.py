@@ -21,9 +21,7 @@ _EVEN_SHARE = 0.3
 
 @dataclass(frozen=True)
 class Proposal:
-    """Over (model, latent point). Points have as many columns as the largest model, and are padded
-    with NaN.
-    """
+    """Over (model, latent point). Points are padded with NaN to the width of the largest model."""
 
     spaces: Sequence[Space]
     model_priors: Floats

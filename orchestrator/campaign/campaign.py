@@ -81,9 +81,7 @@ class Campaign:
         return self.stages[name]
 
     def confining_stage(self, stage: StageSettings) -> str | None:
-        """The calibrating stage whose result a stage works in: by `within`, or through the runs that it
-        takes.
-        """
+        """The stage in whose result a stage works: by `within`, or through the runs that it takes."""
         if stage.parent_space or not stage.source:
             return stage.parent_space
         source = self.stages[stage.source]

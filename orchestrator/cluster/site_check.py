@@ -14,9 +14,7 @@ from orchestrator.errors import suggest
 
 
 def check_site(site: Site, campaign: Campaign, with_driver: bool = False) -> None:
-    """`sbatch --test-only` passes a partition that is down and a wall time over its limit, so ask
-    sinfo too.
-    """
+    """`sbatch --test-only` passes a partition that is down, and too long a wall time. So ask sinfo."""
     settings = site.settings
     check_run_fits(
         site,

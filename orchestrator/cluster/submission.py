@@ -47,9 +47,7 @@ def submit_driver(results: Results, script: str) -> str:
 
 
 def register_driver(results: Results, progress: Any) -> None:
-    """Count the drivers that left things as they found them, so that a chain of them cannot go on
-    for ever.
-    """
+    """Count the drivers that achieved nothing, so that a chain of them cannot go on for ever."""
     record = read_snapshot(results, "submission")
     idle = record.get("idle", 0) + 1 if record.get("progress") == progress else 0
     if idle >= _IDLE_DRIVERS:

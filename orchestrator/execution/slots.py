@@ -88,9 +88,7 @@ class Slot:
                 child.close()
 
     def compute(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-        """Call a function with one BLAS thread, away from the worker's event loop and from the
-        user's code.
-        """
+        """Call a function with one BLAS thread, away from the event loop and the user's code."""
 
         def attempt() -> Any:
             if self._statistics is None or not self._statistics.alive:
@@ -116,9 +114,7 @@ class Slot:
         run_seconds: float = 0.0,
         wanted: Path | None = None,
     ) -> Attempt:
-        """Make runs in order for about `seconds`, starting none that the job has no `run_seconds`
-        left for.
-        """
+        """Make runs in order for about `seconds`, while the job has `run_seconds` left for each."""
         attempt = Attempt()
         retries: dict[tuple[int, bool], int] = {}
         # A run that ended its child: the finished runs before it, lost with that child, are made again first.

@@ -146,9 +146,7 @@ def _extend(context: StageContext, walk: _Walk, paths: list[Floats], length: int
 def walk_piece(
     slot: Slot, walk: _Walk, chain: int, first: int, last: int, point: Floats, longest: float
 ) -> tuple[Attempt, Floats]:
-    """Steps from `first` on, for a second or two. Each step's randomness follows from its chain and
-    number.
-    """
+    """A second's steps from `first` on. A step's randomness follows from its chain and number."""
     path, (candidate,) = walk.journal.piece_path(f"{chain}-{first}"), walk.problem.candidates
     if path.exists():
         return Attempt(), read_record(path, ("states",)).arrays["states"]

@@ -230,9 +230,7 @@ def _select(
 
 
 def _store(context: StageContext, search: Search, population: Population) -> None:
-    """A cube of particles for each model, and one of failed runs. The journal then keeps a tally of
-    the rest.
-    """
+    """A cube of particles for each model, and one of failed runs. The journal tallies the rest."""
     journal, failed = search.journal, part_of("failed", population.result.arrays)
     is_fresh = any(path.stem != "rejected" for path in journal.pieces())
     moved = []
@@ -286,9 +284,7 @@ def _renumbered(blocks: list[Block], numbers: Ints) -> list[Block]:
 
 
 def _move(journal: Batch, plan: Plan, candidate: Candidate, batch: Batch) -> None:
-    """Copy the particles' outputs from the journal of proposals to that of their cube, in pieces of a
-    few MB.
-    """
+    """Copy the particles' outputs from the proposals' journal to their cube's, a few MB at a time."""
     waiting: list[Block] = []
     paths = [path for path in journal.pieces() if path.stem != "rejected"]
     for number, path in enumerate(paths, start=1):

@@ -191,7 +191,9 @@ def _emulate(context: StageContext, sources: list[Batch], grids: list[Grid]) -> 
             )
         doubtful = sum(bool(fit.verdict and not fit.verdict.passed) for fit in fits)
         text = f"The emulator has {words.counted(len(fits), 'principal component')}" + (
-            f", of which {doubtful} had to be widened." if doubtful else ", and all pass validation."
+            f", of which {doubtful} had to be widened."
+            if doubtful
+            else ", with no fault found in validation."
         )
         return Record({"text": text}, nested("field", state) | {"spreads": spreads})
 

@@ -144,9 +144,7 @@ def _never_falling(grid: Grid, draws: Floats) -> Floats:
 
 
 def _derived(grid: Grid, draws: Floats) -> dict[str, Array]:
-    """Of a curve over time, summed over its other dimensions. A cumulative curve peaks where it
-    rises most.
-    """
+    """Of a curve over time, summed over the rest. A cumulative curve peaks where it rises most."""
     if "time" not in grid.labels or len(grid.labels["time"]) < 3 or grid.labels["time"].dtype.kind == "U":
         return {}
     along = 1 + list(grid.labels).index("time")

@@ -85,9 +85,7 @@ class StageContext:
         return batch
 
     def complete(self, name: str, plan: Plan, supply: Callable[[Batch], None] | None = None) -> bool:
-        """Make the runs that a cube lacks, after `supply` has put what it has in the journal. Gives whether
-        any were.
-        """
+        """Make the runs that a cube lacks once `supply` has journalled its own. True if it was not whole."""
         batch, spec = self.results.batch(f"{self.name}/{name}"), self.campaign.simulator.spec
         if not batch.plan_path.exists():
             batch.write_plan(plan)

@@ -30,9 +30,7 @@ def fit_fields(
     method: str,
     levels: Floats,
 ) -> list[tuple[State | None, list[Fit]]]:
-    """For each (x, values, scales): the emulator's state, or None if a component failed; and the components'
-    fits.
-    """
+    """For each (x, values, scales): the state, or None if a component failed; and the fits."""
     for x, _, _ in problems:
         if len(levels) and len(x) < _LEAST_RUNS_FOR_QUANTILES * len(np.unique(x, axis=0)):
             raise InputError(

@@ -30,9 +30,7 @@ class Grid:
 
     @classmethod
     def of(cls, target: Target, form: Form) -> "Grid":
-        """Every time of the output, if times were observed one by one; and the observed labels of
-        the rest.
-        """
+        """Every time of the output, if single times were observed; and the other observed labels."""
         seen, dims = quantities_of([target], form), form.dims_of[target.output]
         along = next((dim for dim in ("time", *dims) if dim in seen[0].labels), None)
         options: dict[str, dict[bytes, tuple[Ints, Label]]] = {}

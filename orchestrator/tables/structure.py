@@ -11,6 +11,8 @@ from orchestrator.tables.sources import Row
 
 _SEARCHED_ROWS = 200
 _UNITS = re.compile(r"\(.*\)|\[.*\]|[-=_:+ ]*")
+# #N/A, #DIV/0!, #NAME? and the like, in any language, are cells and not comments.
+_SHEET_ERROR = re.compile(r"#(N/?[ADV]\b|[¡¿]?[A-Z/0]{3,}[!?]$)", re.I)
 _SUMMARY_ROWS = {"total", "totals", "grandtotal", "sum", "all", "allages", "mean", "average"}
 
 
@@ -53,7 +55,7 @@ def find_structure(rows: list[Row], expected: Collection[str]) -> Structure:
         )
         for line, row in rows[:_SEARCHED_ROWS]
     ] + rows[_SEARCHED_ROWS:]
-    rows = [row for row in rows if not row[1][0].startswith("#") or row[1][0].upper().startswith("#N/A")]
+    rows = [row for row in rows if not row[1][0].startswith("#") or _SHEET_ERROR.match(row[1][0])]
     if not rows:
         return Structure(None, [], [])
     index, matches = _header_index(rows, wanted)

@@ -125,10 +125,7 @@ def list_vacancies(world: World) -> Array:
 
 @mechanism
 def apply_for_jobs(world: World, year: int, vacancies: Array, rng: np.random.Generator) -> None:
-    """Men look at vacancies at random, and apply where the pay is better.
-
-    Each vacancy keeps its best applicant.
-    """
+    """Men apply to random vacancies that pay better. Each vacancy keeps its best applicant."""
     people, jobs = world.people, world.jobs
     for index in aged(world, year, ADULT_AGE, RETIREMENT_AGE - 1):
         man = people[index]

@@ -26,9 +26,7 @@ def peak_fertility(a: float, b: float, c: float) -> float:
 
 @mechanism
 def age_at_next_birth(age: float, fertility: tuple[float, float, float], rng: np.random.Generator) -> float:
-    """Infinite if there is none. Chances come at the peak rate, and each is taken with the rate at
-    that age.
-    """
+    """Infinite if there is none. Chances come at the peak rate, and are thinned to the rate at each age."""
     peak = peak_fertility(*fertility)
     age = max(age, FIRST_BIRTH_AGE)
     while peak > 0:

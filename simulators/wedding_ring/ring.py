@@ -56,9 +56,7 @@ def is_looking(person: Any, year: int) -> bool:
 
 @mechanism
 def social_pressure(people: Array, index: int, p: Parameters) -> float:
-    """A sigmoid of the married share among the relevant others: half at a, and the steeper the
-    larger b is.
-    """
+    """A sigmoid of the married share among the relevant others: half at a, and steeper with b."""
     others = married = 0
     for other in near_in_age(people, index, PEER_AGE_GAP):
         if (

@@ -34,9 +34,7 @@ def test_the_mahalanobis_reference_holds_a_sound_emulator_and_not_a_biased_one()
 
 
 def test_the_reference_interval_is_the_thesiss():
-    """Hilton 4.3 has 50 validation points, 200 training points and 4 coefficients, and quotes 30.9
-    to 74.9.
-    """
+    """Hilton 4.3 quotes 30.9 to 74.9, for 50 validation points, 200 training points and 4 coefficients."""
     from scipy import stats
 
     rng = np.random.default_rng(0)

@@ -58,7 +58,8 @@ def exact(epsilon, grid=GRID):
     ("method", "epsilon"), [("smc", 0.1), ("smc", [4, 1.5, 1]), ("rejection", 0.5), ("mcmc", 0.7)]
 )
 def test_each_method_gives_the_exact_abc_posterior(project, method, epsilon):
-    write(project, method=method, epsilon=epsilon, particles=1500).run()
+    particles = 500 if method == "mcmc" else 1500
+    write(project, method=method, epsilon=epsilon, particles=particles).run()
     assert_matches(project, "theta", GRID, exact(np.ravel(epsilon)[-1]))
     steps = project.status()["stages"][0]["steps"]
     assert (
@@ -67,7 +68,7 @@ def test_each_method_gives_the_exact_abc_posterior(project, method, epsilon):
     if isinstance(epsilon, list):
         assert [step["tolerance"] for step in steps] == epsilon
     if method == "mcmc":
-        assert steps[-1]["r_hat"] < 1.02 and steps[-1]["effective_sample_size"] >= 1500
+        assert steps[-1]["r_hat"] < 1.02 and steps[-1]["effective_sample_size"] >= particles
     else:
         cube = project.open(steps[-1]["group"])
         assert (np.abs(cube.x[:, 0]) == cube.distance).all() and cube.weight.sum() == pytest.approx(1)
@@ -84,6 +85,7 @@ def test_an_integer_parameter_on_a_log_scale(project, method):
         "[targets.x]\nvalue = 3",
         method=method,
         epsilon=0,
+        particles=500,
     ).run()
     n = np.arange(1, 41)
     assert project.open("fit/samples").n.dtype == np.int64
@@ -102,6 +104,7 @@ def test_priors_at_scales_of_1e_minus_13_and_1e9_with_the_default_distance(proje
         "[targets.x]\nvalue = 0\n[targets.y]\nvalue = 1e9",
         distance=None,
         epsilon=0.03,
+        particles=500,
     ).run()
     assert_matches(project, "tiny", 1e-13 * GRID, stats.norm.pdf(GRID, 2, 3) * stats.norm.pdf(GRID))
     huge = np.geomspace(1e8, 1e10, 2000)

@@ -132,7 +132,9 @@ def test_a_surface_is_emulated_predicted_and_calibrated_from_part_of_it(project)
 
 
 def test_the_ebola_forecast_from_20_weeks_has_the_papers_findings(project, reference_data):
-    project.write("campaign.toml", ebola_campaign(reference_data / "ebola") + ebola_forecast(20))
+    project.write(
+        "campaign.toml", ebola_campaign(reference_data / "ebola") + ebola_forecast(20) + "chains = 2"
+    )
     project.run()
     print("NOTE", project.findings("forecast"))
     samples, forecast, runs = (
