@@ -38,7 +38,6 @@ def test_the_space_shrinks_and_fresh_runs_match(project):
     example(project, "uk-2011").run()
     volumes = [step["volume"] for step in project.status()["stages"][1]["steps"]]
     first, fresh = (share_that_match(project.folder, group) for group in ("explore/runs", "fresh/runs"))
-    print("NOTE", volumes, project.findings("posterior"), first, fresh)
     assert volumes == sorted(volumes, reverse=True) and volumes[-1] < volumes[0] < 0.5
     assert fresh >= max(0.5, 3 * first) and project.open("posterior/samples").attrs["reached_goal"]
 
@@ -80,7 +79,6 @@ def test_the_truth_survives_in_twin_experiments(project):
     project.run()
     found = [stored_survivors(load_campaign(project.folder).results, space, name) for name in truths]
     survived = sum(each.region.holds(x[None])[0] for each, x in zip(found, truths.values(), strict=True))
-    print("NOTE", survived, [each.volume for each in found])
     assert survived >= 18 and max(each.volume for each in found) < 0.5
 
 
@@ -95,7 +93,7 @@ def test_the_wedding_ring_has_two_parameters_that_matter_and_two_regimes(project
 
 
 def test_the_epidemic_forecast_holds_the_later_weeks(project):
-    example(project, "epidemic-forecast").edit("points = 80\nreplicates = 30", "points = 35\nreplicates = 8")
+    example(project, "epidemic-forecast").edit("points = 80\nreplicates = 30", "points = 50\nreplicates = 12")
     project.run()
     low, high = project.open("forecast/samples").transmissibility.quantile([0.025, 0.975])
     assert low < 5.8e-5 < high < 1.4 * low and project.open("forecast/forecast").attrs["band_coverage"] > 0.8

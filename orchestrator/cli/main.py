@@ -48,8 +48,9 @@ def init(folder: Path | None, example: str | None, listing: bool) -> None:
     from orchestrator import examples
 
     if listing:
-        for name, source in examples.examples().items():
-            click.echo(f"{name:24}{examples.description(source)}")
+        listed = click.HelpFormatter(max_width=120)
+        listed.write_dl([(name, examples.description(at)) for name, at in examples.examples().items()])
+        click.echo(listed.getvalue(), nl=False)
         return
     if folder is None:
         raise InputError("Name the folder to write: `swell init DIR`.")

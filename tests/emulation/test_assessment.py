@@ -36,7 +36,6 @@ def test_the_treed_process_finds_a_planted_boundary_and_scores_better(slope, edg
     stepped = lambda x: smooth(x) + 2 * (x[:, 0] + slope * x[:, 1] > edge)
     (treed, score), (_, stationary) = fitted("treed", stepped), fitted("gp", stepped)
     (boundary,) = treed.boundaries()
-    print("NOTE", score, stationary, boundary)
     np.testing.assert_allclose(boundary.weights * [1, 10, 1] / boundary.weights[0], [1, slope, 0], atol=0.05)
     assert boundary.threshold[0] / boundary.weights[0] == pytest.approx(edge, abs=0.03)
     assert score > stationary + 0.3
@@ -57,7 +56,6 @@ def test_auto_chooses_by_cross_validated_score(function, expected):
 def test_a_forest_of_many_runs_covers():
     (x, y), (fresh, truth) = het7(0, points=15_000, replicates=1)
     prediction = FITTERS["forest"](Replicates.of(x, y)).predict(fresh)
-    print("NOTE", coverage(truth, prediction.mean, prediction.variance + prediction.noise, 1.645))
     assert 0.85 <= coverage(truth, prediction.mean, prediction.variance + prediction.noise, 1.645) <= 0.95
     assert np.std(truth - prediction.mean) < 0.35 * np.std(truth)
 
@@ -77,7 +75,6 @@ def verdicts(first, second, tolerance=None):
 def test_a_model_is_seldom_called_different_from_itself():
     rng = np.random.default_rng(0)
     share = np.mean([DIFFERENT in verdicts(runs(rng, 15), runs(rng, 15)) for _ in range(200)])
-    print("NOTE", share)
     assert share <= 0.08
 
 

@@ -57,11 +57,6 @@ def test_intervals_for_whole_curves_cover(method):
     x, fresh = qmc.LatinHypercube(6, rng=rng).random(200), rng.random((500, 6))
     prediction = fit_field(x, rng.normal(curve57(x), 0.02), method=method).predict(fresh)
     y = rng.normal(curve57(fresh), 0.02)
-    print(
-        "NOTE",
-        coverage(y, prediction.mean, prediction.variance + prediction.noise, 1.645),
-        np.std(y - prediction.mean),
-    )
     assert 0.85 < coverage(y, prediction.mean, prediction.variance + prediction.noise, 1.645) < 0.96
     assert np.std(y - prediction.mean) < (0.03 if method == "gp" else 0.3)
 
@@ -93,7 +88,6 @@ def test_the_ebola_quantiles_at_held_out_points(reference_data):
         np.sqrt(np.mean((truth - prediction.mean) ** 2)),
         coverage(truth, prediction.mean, prediction.variance, 1.644854),
     )
-    print("NOTE", error, covered)
     assert error <= 0.42 and 0.82 <= covered <= 0.97
 
 
@@ -129,7 +123,6 @@ def test_over_200_twins_90_percent_intervals_hold_the_truth(growth_emulator):
         posterior = calibration(growth_emulator, rng.normal(growth(truth[None], rng)[0], 0.03))
         low, high = np.quantile(posterior.unpack(draw(posterior))[0], [0.05, 0.95], axis=0)
         held.append((low < truth) & (truth < high)), widths.append(high - low)
-    print("NOTE", np.mean(held, axis=0), np.mean(widths, axis=0))
     assert (np.abs(np.mean(held, axis=0) - 0.9) <= 0.06 + 1e-9).all() and np.mean(widths) < 0.2
 
 
@@ -151,7 +144,6 @@ def test_the_discrepancy_restores_the_coverage_that_a_bias_takes(growth_emulator
             low, high = np.quantile(sum(posterior.forecast(draw(posterior), rng)), [0.05, 0.95], axis=0)
             shares.append(((low < reality) & (reality < high))[12:].mean())
         covered[kind, size] = np.mean(shares)
-    print("NOTE", covered)
     assert covered["none", 0] < 0.5 and min(covered["gp", 0.15], covered["kernel", 0.15]) > 0.8
     assert covered["gp", 0.03] > 2 * covered["none", 0]
 

@@ -55,7 +55,6 @@ def test_a_padded_sir_model_has_two_dimensions(project):
         "campaign.toml", f'[simulator]\nmodel = "model.py:simulate"\n[parameters]\n{parameters}{stages}'
     )
     project.run()
-    print("NOTE", project.findings("e"))
     assert project.open("e/dimension").local.mean() == pytest.approx(2, abs=0.25)
     assert "idle and spare hardly move any output" in project.findings("e")
     totals = project.open("e/sensitivity").total.sel(of="mean", bound="estimate")

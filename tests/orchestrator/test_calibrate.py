@@ -136,13 +136,11 @@ def test_the_ebola_forecast_from_20_weeks_has_the_papers_findings(project, refer
         "campaign.toml", ebola_campaign(reference_data / "ebola") + ebola_forecast(20) + "chains = 2"
     )
     project.run()
-    print("NOTE", project.findings("forecast"))
     samples, forecast, runs = (
         project.open(group) for group in ("forecast/samples", "forecast/forecast", "ensemble/runs")
     )
     kept = {name: float(samples[name].std() / runs[name].std()) for name in runs.coords if name in samples}
     kept["quantile"] = float(samples["quantile"].std() * 12**0.5)
-    print("NOTE", kept)
     assert max(kept[name] for name in ("transmissibility", "initial_infected", "quantile")) < 0.92
     assert min(kept[name] for name in ("hospital_delay", "hospital_efficacy")) > 0.92
     assert (forecast.draws.diff("time") >= 0).all()

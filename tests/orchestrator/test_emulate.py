@@ -48,7 +48,6 @@ def test_refinement_halves_the_error_near_a_noisy_diagonal_step(project):
     for name in ("refined", "plain"):
         emulator = orchestrator.load(project.folder).emulator(name, "y")
         errors[name] = np.sqrt(np.mean((emulator.predict(x).mean - (x.sum(axis=1) > 1)) ** 2))
-    print("NOTE", errors)
     assert re.search(r"where [xz] \+ (1|1.0\d|0.9\d+) [xz] = (1|1.0\d*|0.9\d+) ", project.findings("refined"))
     assert errors["refined"] < 0.5 * errors["plain"]
 

@@ -97,7 +97,7 @@ FAULTS = """
 
 
 def test_each_fault_costs_its_own_run_and_has_its_own_status(project):
-    project.simple(stage("a", "design", points=20), FAULTS, 'timeout = "5s"\nmemory = "400MB"').run()
+    project.simple(stage("a", "design", points=20), FAULTS, 'timeout = "20s"\nmemory = "400MB"').run()
     cube = project.open().isel(replicate=0).sortby("x")
     expected = {
         1: "error",

@@ -173,7 +173,6 @@ def test_cycles_come_with_feedback_and_not_without(rule, high, others):
         easterlin.summarise(easterlin.simulate({"rule": rule, "feedback": feedback, **others}, rng(0)))
         for feedback in (0, high)
     )
-    print("NOTE", calm, cycling)
     assert calm["amplitude"] < 0.06 and cycling["amplitude"] > 0.25 and 35 < cycling["period"] < 70
 
 
