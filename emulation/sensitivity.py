@@ -62,14 +62,14 @@ def analyse(
     results = []
     for part, name in enumerate(("mean", "noise")):
         values = np.array([getattr(prediction, name) for prediction in predictions])
-        functions = np.array([each[part] for each in drawn])
+        functions = np.stack([each[part].T for each in drawn], axis=1)
         estimate, on_few = _estimate(values), _estimate(values[:, :few])
         # The draws' deviations on a few rows, and the resamples' on all of them.
         varied = [
             [
                 d - f + r
                 for d, f, r in zip(
-                    _estimate(functions[:, :, k]), on_few, _estimate(values[:, resamples[k]]), strict=True
+                    _estimate(functions[k]), on_few, _estimate(values.take(resamples[k], axis=1)), strict=True
                 )
             ]
             for k in range(_DRAWS)
@@ -89,9 +89,9 @@ def _estimate(values: Floats) -> list[Floats]:
     scaled = (values - mean) / (np.sqrt(variance) if np.sqrt(variance) > 1e-12 * abs(mean) else np.nan)
     (a, b), (from_a, from_b) = scaled[:2], np.split(scaled[2:], 2)
     step_a, step_b = from_a - a, from_b - b
-    main = -0.5 * (step_a * step_b).mean(axis=1)
-    total = 0.25 * (np.square(step_a) + np.square(step_b)).mean(axis=1)
     crossed = step_a @ step_b.T / len(a)
+    main = -0.5 * np.diag(crossed)
+    total = 0.25 * (np.vecdot(step_a, step_a) + np.vecdot(step_b, step_b)) / len(a)
     pairs = (crossed + crossed.T) / 2
     np.fill_diagonal(pairs, np.nan)
     return [main, total, pairs, np.asarray(mean), np.asarray(variance)]
