@@ -54,8 +54,10 @@ def no_op_runs(folder: Path) -> Figures:
 
 def busy_share(folder: Path) -> Figures:
     for seconds, runs, least in ((0.02, 4000, 0.9), (1, 120, 0.97)):
+        psutil.cpu_times_percent()
         swell("run", own := campaign(folder / str(runs), runs, f"seconds = {seconds}"), "--workers", 2)
         yield Figure(f"with {seconds} s runs", runs * seconds / 2 / main_seconds(own), least)
+        yield Figure("  share of the cores that a hypervisor took", psutil.cpu_times_percent().steal / 100)
     for name in ("libensemble", "dask"):
         yield Figure(
             f"{name}: with 0.02 s runs", 1000 * 0.02 / 2 / peer(f"runs_on_{name}", own, 1000, 0.02)[0]

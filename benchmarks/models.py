@@ -7,7 +7,7 @@ import numpy as np
 
 import orchestrator
 from benchmarks.harness import Figure, Figures, cpu_seconds, swell
-from benchmarks.problems import share_that_match
+from benchmarks.problems import log_score, share_that_match
 from simulators import easterlin
 
 # Near the thesis's survivors, where the population grows.
@@ -50,4 +50,20 @@ def small_thesis(folder: Path) -> Figures:
     yield Figure("whole command, s", swell("run", folder, "--workers", 2).seconds, most=300)
 
 
-BENCHMARKS = [easterlin_speed, spine_examples, small_thesis]
+def wedding_ring(folder: Path) -> Figures:
+    """The example, a treed process on its first runs alone, and fresh runs to score all three on."""
+    swell("init", folder, "--example", "wedding-ring")
+    with (folder / "campaign.toml").open("a") as file:
+        file.write('[[stages]]\nname = "treed"\nkind = "emulate"\nfrom = "explore"\nmethod = "treed"\n')
+        file.write('[[stages]]\nname = "fresh"\nkind = "design"\npoints = 500\n')
+    swell("run", folder, "--workers", 2)
+    campaign = orchestrator.load(folder)
+    fresh = campaign.open("fresh/runs").mean_married.isel(replicate=0).to_dataframe()
+    for stage in ("smooth", "treed", "refined"):
+        prediction = campaign.emulator(stage, "mean_married").predict(fresh[["a", "b", "spatial_distance"]])
+        score = log_score(fresh.mean_married, prediction.mean, prediction.variance + prediction.noise)
+        yield Figure(f"{stage}: log score", score)
+        yield Figure(f"{stage}: RMSE", float(np.sqrt(np.mean((fresh.mean_married - prediction.mean) ** 2))))
+
+
+BENCHMARKS = [easterlin_speed, spine_examples, small_thesis, wedding_ring]

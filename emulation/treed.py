@@ -155,9 +155,11 @@ def _grow(runs: Replicates, whole: GaussianProcess, floor: float, depth: int) ->
         scores = np.empty(points)
         scores[~above], scores[above] = (_held_out_scores(leaf, floor) for leaf in leaves)
         differences = scores - baseline
-        # The plane was chosen among about points ** (its free numbers), and there are more length scales.
-        gain = differences.sum() - np.count_nonzero(plane[:-1]) * np.log(points) - inputs - 3
-        if gain > best_gain and differences.sum() > _SURENESS * differences.std() * np.sqrt(points):
+        # The plane was chosen among about points ** (its free numbers), and each side has its own scales.
+        gain = differences.sum() - np.count_nonzero(plane[:-1]) * np.log(points) - 2 * inputs - 4
+        # Chance is judged by the losses: a true step's gains lie in few points, and would swell an sd.
+        chance = np.sqrt(2 * np.square(np.minimum(differences, 0)).sum())
+        if gain > best_gain and differences.sum() > _SURENESS * chance:
             best, best_gain = (plane, above, sides, leaves, scores), gain
     if best is None:
         return whole

@@ -140,7 +140,9 @@ def _drivers(parameters: list[str], indices: State) -> str:
 def _boundaries(space: Space, name: str, state: State) -> Iterator[str]:
     if str(state.get("kind")) != "treed":
         return
-    for boundary in treed.from_state(state).boundaries():
+    numbers: dict[tuple[bool, ...], int] = {}
+    for number, boundary in enumerate(treed.from_state(state).boundaries(), start=1):
+        numbers[boundary.path] = number
         order = [
             index for index in np.argsort(-boundary.influence, kind="stable") if boundary.influence[index] > 0
         ]
@@ -153,12 +155,12 @@ def _boundaries(space: Space, name: str, state: State) -> Iterator[str]:
         if not terms and lead.startswith("ln("):
             lead, threshold = lead[3:-1], np.exp(threshold)
         side = "".join(
-            f"{'above' if is_above else 'below'} boundary {depth}, "
-            for depth, is_above in enumerate(boundary.path, start=1)
+            f"{'above' if is_above else 'below'} boundary {numbers[boundary.path[:depth]]}, "
+            for depth, is_above in enumerate(boundary.path)
         )
         middle, low, high = (words.number(value, 4) for value in threshold)
         yield (
-            f"{name} changes regime (boundary {len(boundary.path) + 1}) {side}where "
+            f"{name} changes regime (boundary {number}) {side}where "
             f"{' '.join([lead, *terms])} = {middle} (95%: {low} to {high})."
         )
 

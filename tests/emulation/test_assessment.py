@@ -41,6 +41,14 @@ def test_the_treed_process_finds_a_planted_boundary_and_scores_better(slope, edg
     assert score > stationary + 0.3
 
 
+def test_a_step_that_only_its_few_neighbours_show_is_found():
+    found = 0
+    for rng in map(np.random.default_rng, range(10)):
+        x = qmc.LatinHypercube(1, rng=rng).random(30)
+        found += isinstance(FITTERS["treed"](Replicates.of(x, rng.normal(x[:, 0] > 0.3, 0.02))), Split)
+    assert found >= 9
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_the_treed_process_does_not_split_a_smooth_function(seed):
     assert not isinstance(fitted("treed", smooth, seed, 100)[0], Split)

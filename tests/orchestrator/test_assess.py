@@ -72,3 +72,14 @@ def test_every_method_serves_in_history_matching(project, method):
     truly = (np.abs(samples.x - 0.3) < 0.085) & ((samples.z < 0.5) | (not step))
     assert samples.attrs["volume"] * truly.mean() == pytest.approx(0.085 if step else 0.17, rel=0.15)
     assert truly.mean() > (0.2 if method == "forest" else 0.75)
+
+
+def test_boundaries_on_both_sides_of_another_have_numbers_of_their_own(project):
+    body = "return {'y': (6 + (z > 0.7) if x > 0.5 else z > 0.3) + 0.02 * rng.normal()}"
+    stages = stage("a", "design", points=160) + stage("e", "emulate", from_="a", method="treed")
+    project.simple(stages, body).run()
+    assert re.findall(r"\(boundary (\d)\) (.*)where (\w)", project.findings("e")) == [
+        ("1", "", "x"),
+        ("2", "below boundary 1, ", "z"),
+        ("3", "above boundary 1, ", "z"),
+    ]
