@@ -7,7 +7,7 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import Formatter, FuncFormatter, MaxNLocator
 
 from emulation.arrays import Floats
 from emulation.space import Axis, Space
@@ -45,6 +45,26 @@ def evenly(count: int, most: int) -> list[int]:
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int)).tolist()  # type: ignore[no-any-return]
 
 
+def tick_labels(values: Floats, error: float) -> list[str]:
+    """With the fewest digits that are right to within `error` times their range."""
+    slack = error * (np.ptp(values) or np.abs(values).max())
+    values = np.where(np.abs(values) < 1e-12 * np.ptp(values), 0, values)
+    for digits in range(2, 9):
+        if np.allclose([float(f"{value:.{digits}g}") for value in values], values, rtol=0, atol=slack):
+            break
+    return [words.number(value, digits) for value in values]
+
+
+class _OwnExponents(Formatter):
+    """Each label has its own exponent: one for the whole axis would be drawn over the axis's name."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return words.number(x)
+
+    def format_ticks(self, values: Any) -> list[str]:
+        return tick_labels(np.asarray(values, float), 1e-3) if len(values) else []
+
+
 def label_axis(side: Any, axis: Axis, ticks: int = 3) -> None:
     """For an axis that is drawn in features: natural values as labels."""
     side.set_label_text(axis.name)
@@ -53,6 +73,8 @@ def label_axis(side: Any, axis: Axis, ticks: int = 3) -> None:
         side.set_ticks(range(len(axis.choices)), [str(choice)[:12] for choice in axis.choices])
     if axis.takes_logarithm:
         side.set_major_formatter(FuncFormatter(lambda value, _: words.number(np.exp(value), 2)))
+    elif not axis.choices:
+        side.set_major_formatter(_OwnExponents())
 
 
 def label_unit_axis(side: Any, axis: Axis) -> None:
@@ -65,16 +87,7 @@ def label_unit_axis(side: Any, axis: Axis) -> None:
         )
         return
     ticks = np.array([0.15, 0.5, 0.85])
-    values = axis.from_unit(ticks)
-    digits = next(
-        (
-            n
-            for n in range(2, 9)
-            if np.allclose([float(f"{v:.{n}g}") for v in values], values, rtol=0, atol=np.ptp(values) / 10)
-        ),
-        3,
-    )
-    side.set_ticks(ticks, [words.number(value, digits) for value in values])
+    side.set_ticks(ticks, tick_labels(axis.from_unit(ticks), 0.1))
 
 
 def pair_grid(

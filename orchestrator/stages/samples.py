@@ -46,7 +46,13 @@ def describe_parameters(context: StageContext, points: Floats, weights: Floats) 
         verdict = (
             f"narrowed to {kept:.0%} of its prior" if kept >= 0.01 else "narrowed to under 1% of its prior"
         )
-        verdict = verdict if kept < 0.85 else "hardly narrowed on its own"
+        if kept >= 0.85:
+            quartiles = quantiles(values, weights, np.array([0.25, 0.75]))
+            half = np.ptp(axis.to_unit(quartiles + 0.5 * axis.integer * np.array([-1, 1])))
+            verdict = "hardly narrowed on its own"
+            if half < 0.35:
+                between = " and ".join(map(words.number, quartiles))
+                verdict = f"little is ruled out, but half lies between {between}"
         if kept < 0.5 and axis.prior == "uniform" and min(first, 1 - last) < 0.04 * kept:
             verdict += ", and pressed against the end of its range"
         digits = int(np.clip(2 + np.log10(max(abs(low), abs(high), 1e-300) / max(high - low, 1e-300)), 3, 8))
