@@ -31,10 +31,10 @@ class OwnCluster:
             import dask
             from distributed import Client, Scheduler, SpecCluster
 
-            # The monitor reports lost workers in its own words.
-            logger = logging.getLogger("distributed")
-            stack.callback(logger.setLevel, logger.level)
-            logger.setLevel(logging.CRITICAL + 1)
+            # The monitor reports lost workers in its own words. Dask sets a level on each of these logs.
+            for logger in map(logging.getLogger, ("distributed", "distributed.client", "distributed.gc")):
+                stack.callback(logger.setLevel, logger.level)
+                logger.setLevel(logging.CRITICAL + 1)
             stack.enter_context(dask.config.set(SETTINGS))
             keys = security(session)
             options = {"host": host, "port": 0, "protocol": "tls", "security": keys}
