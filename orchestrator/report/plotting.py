@@ -45,10 +45,11 @@ def evenly(count: int, most: int) -> list[int]:
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int)).tolist()  # type: ignore[no-any-return]
 
 
-def tick_labels(values: Floats, error: float) -> list[str]:
+def tick_labels(axis: Axis, values: Floats, error: float) -> list[str]:
     """With the fewest digits that are right to within `error` times their range."""
     slack = error * (np.ptp(values) or np.abs(values).max())
-    values = np.where(np.abs(values) < 1e-12 * np.ptp(values), 0, values)
+    if not axis.takes_logarithm:
+        values = np.where(np.abs(values) < 1e-12 * np.ptp(values), 0, values)
     for digits in range(2, 9):
         if np.allclose([float(f"{value:.{digits}g}") for value in values], values, rtol=0, atol=slack):
             break
@@ -58,11 +59,18 @@ def tick_labels(values: Floats, error: float) -> list[str]:
 class _OwnExponents(Formatter):
     """Each label has its own exponent: one for the whole axis would be drawn over the axis's name."""
 
+    def __init__(self, parameter: Axis) -> None:
+        self._parameter = parameter
+
     def __call__(self, x: float, pos: int | None = None) -> str:
-        return words.number(x)
+        return self.format_ticks([x])[0]
 
     def format_ticks(self, values: Any) -> list[str]:
-        return tick_labels(np.asarray(values, float), 1e-3) if len(values) else []
+        if not len(values):
+            return []
+        if self._parameter.takes_logarithm:
+            return tick_labels(self._parameter, np.exp(values), 0.1)
+        return tick_labels(self._parameter, np.asarray(values, float), 1e-3)
 
 
 def label_axis(side: Any, axis: Axis, ticks: int = 3) -> None:
@@ -71,10 +79,8 @@ def label_axis(side: Any, axis: Axis, ticks: int = 3) -> None:
     side.set_major_locator(MaxNLocator(ticks, integer=axis.integer and not axis.log))
     if axis.choices:
         side.set_ticks(range(len(axis.choices)), [str(choice)[:12] for choice in axis.choices])
-    if axis.takes_logarithm:
-        side.set_major_formatter(FuncFormatter(lambda value, _: words.number(np.exp(value), 2)))
-    elif not axis.choices:
-        side.set_major_formatter(_OwnExponents())
+    else:
+        side.set_major_formatter(_OwnExponents(axis))
 
 
 def label_unit_axis(side: Any, axis: Axis) -> None:
@@ -87,7 +93,7 @@ def label_unit_axis(side: Any, axis: Axis) -> None:
         )
         return
     ticks = np.array([0.15, 0.5, 0.85])
-    side.set_ticks(ticks, tick_labels(axis.from_unit(ticks), 0.1))
+    side.set_ticks(ticks, tick_labels(axis, axis.from_unit(ticks), 0.1))
 
 
 def pair_grid(

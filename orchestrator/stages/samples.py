@@ -40,26 +40,24 @@ def describe_parameters(context: StageContext, points: Floats, weights: Floats) 
             each = (f"{choice} {share:.0%}" for choice, share in zip(axis.choices, shares, strict=True))
             lines.append(f"{axis.name}: {', '.join(each)}.")
             continue
-        low, middle, high = ends = quantiles(values, weights, np.array([0.025, 0.5, 0.975]))
-        first, _, last = axis.to_unit(ends + 0.5 * axis.integer * np.array([-1, 0, 1]))
+        levels = quantiles(values, weights, np.array([0.025, 0.25, 0.5, 0.75, 0.975]))
+        ends = levels + 0.5 * axis.integer * np.array([-1, -1, 0, 1, 1])
+        first, lower_quarter, _, upper_quarter, last = axis.to_unit(ends)
+        size, width = max(np.abs(levels).max(), 1e-300), max(np.ptp(levels), 1e-300)
+        digits = int(np.clip(2 + np.log10(size / width), 3, 8))
+        low, lower, middle, upper, high = (words.number(level, digits) for level in levels)
         kept = (last - first) / 0.95
-        verdict = (
-            f"narrowed to {kept:.0%} of its prior" if kept >= 0.01 else "narrowed to under 1% of its prior"
-        )
-        if kept >= 0.85:
-            quartiles = quantiles(values, weights, np.array([0.25, 0.75]))
-            half = np.ptp(axis.to_unit(quartiles + 0.5 * axis.integer * np.array([-1, 1])))
+        if kept < 0.01:
+            verdict = "narrowed to under 1% of its prior"
+        elif kept < 0.85:
+            verdict = f"narrowed to {kept:.0%} of its prior"
+        elif upper_quarter - lower_quarter < 0.35:
+            verdict = f"little is ruled out, but half lies between {lower} and {upper}"
+        else:
             verdict = "hardly narrowed on its own"
-            if half < 0.35:
-                between = " and ".join(map(words.number, quartiles))
-                verdict = f"little is ruled out, but half lies between {between}"
         if kept < 0.5 and axis.prior == "uniform" and min(first, 1 - last) < 0.04 * kept:
             verdict += ", and pressed against the end of its range"
-        digits = int(np.clip(2 + np.log10(max(abs(low), abs(high), 1e-300) / max(high - low, 1e-300)), 3, 8))
-        lines.append(
-            f"{axis.name}: {words.number(low, digits)} to {words.number(high, digits)}, median "
-            f"{words.number(middle, digits)} ({verdict})."
-        )
+        lines.append(f"{axis.name}: {low} to {high}, median {middle} ({verdict}).")
     return lines
 
 
